@@ -1,0 +1,112 @@
+"""Sandwich covariances, in two steps so that the scores can be streamed over blocks of units."""
+
+from typing import Literal, TypeAlias
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxpanel._errors import check_count, check_option
+from jaxpanel.ops._kernel import Time, precise
+
+Cov: TypeAlias = Literal["cluster", "hac", "driscoll_kraay", "robust", "classical", "pesaran"]
+
+SANDWICHES = ("cluster", "hac", "driscoll_kraay", "robust", "classical")
+"""The covariances that any least-squares fit can have."""
+
+
+def default_lags(n_periods: int) -> int:
+    """Newey and West's (1994) rule of thumb for the Bartlett window, floor(4 (T/100)^(2/9))."""
+    return min(int(4 * (n_periods / 100) ** (2 / 9)), n_periods - 1)
+
+
+@precise
+def long_run_products(
+    scores: Float[Array, "*batch K T"], lags: int | None = None, time: Time = None
+) -> Float[Array, "*batch K K"]:
+    """The sum over pairs of periods of the scores' outer products, with Bartlett weights.
+
+    The weight of a pair follows its distance on the time grid, so a gap counts as time that passed.
+    """
+    n_periods = scores.shape[-1]
+    window = default_lags(n_periods) if lags is None else check_count("lags", lags)
+    places = jnp.arange(n_periods) if time is None else time
+
+    def add(lag: Array, total: Array) -> Array:
+        distance = (places - jnp.roll(places, lag)).astype(scores.dtype)
+        weight = jnp.where(distance > 0, jnp.maximum(1 - distance / (window + 1), 0), 0)
+        return total + jnp.broadcast_to(weight, scores.shape) * jnp.roll(scores, lag, axis=-1)
+
+    half = lax.fori_loop(1, min(window, n_periods - 1) + 1, add, scores / 2) @ scores.mT
+    return half + half.mT
+
+
+@precise
+def cluster_sums(unit_scores: Float[Array, "N K"], weights: Float[Array, "N"]) -> Float[Array, "K K"]:
+    """The weighted sum of the outer products of the units' total scores."""
+    return (unit_scores * weights[:, None]).T @ unit_scores
+
+
+@precise
+def score_sums(
+    cov: str,
+    design: Float[Array, "N K T"],
+    resids: Float[Array, "N T"],
+    weights: Float[Array, "N"],
+    *,
+    lags: int | None = None,
+    time: Time = None,
+) -> Array:
+    """What the covariance `cov` needs from these units. Results for blocks of units add up.
+
+    `design` holds the projected regressors. It and `resids` are zero in masked cells.
+    """
+    check_option("cov", cov, SANDWICHES)
+    if cov == "classical":
+        return weights @ (resids**2).sum(1)
+    scores = design * resids[:, None, :]
+    if cov == "cluster":
+        return cluster_sums(scores.sum(2), weights)
+    if cov == "driscoll_kraay":
+        return jnp.tensordot(weights, scores, 1)
+    return jnp.tensordot(weights, long_run_products(scores, 0 if cov == "robust" else lags, time), 1)
+
+
+@precise
+def covariance(
+    cov: str,
+    bread: Float[Array, "K K"],
+    sums: Array,
+    *,
+    n_units: Float[Array, ""],
+    nobs: Float[Array, ""],
+    df_resid: Float[Array, ""],
+    lags: int | None = None,
+    time: Time = None,
+) -> Float[Array, "K K"]:
+    """The covariance of least-squares coefficients, from the inverse Gram matrix and `score_sums`.
+
+    `"cluster"` carries the factor N/(N-1) and `"robust"` the factor nobs/df_resid. `"hac"` and
+    `"driscoll_kraay"` carry none, as in the papers that use them.
+    """
+    check_option("cov", cov, SANDWICHES)
+    if cov == "classical":
+        return bread * sums / df_resid
+    meat = long_run_products(sums, lags, time) if cov == "driscoll_kraay" else sums
+    if cov == "cluster":
+        meat = meat * n_units / (n_units - 1)
+    if cov == "robust":
+        meat = meat * nobs / df_resid
+    product = bread @ meat @ bread.T
+    return (product + product.T) / 2
+
+
+@precise
+def mean_and_covariance(
+    estimates: Float[Array, "N K"], weights: Float[Array, "N"]
+) -> tuple[Float[Array, "K"], Float[Array, "K K"]]:
+    """The weighted mean of the units' own estimates, and its covariance from their dispersion."""
+    count = weights.sum()
+    estimates = jnp.where(weights[:, None] > 0, estimates, 0)
+    mean = weights @ estimates / count
+    return mean, cluster_sums(estimates - mean[None], weights) / (count * (count - 1))

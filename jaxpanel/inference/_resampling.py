@@ -1,0 +1,141 @@
+"""The one bootstrap engine: how a draw is made under each scheme, and how draws are batched."""
+
+from collections.abc import Callable, Hashable
+from typing import Any, Literal, NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxpanel.ops._blocks import map_indices
+from jaxpanel.ops._kernel import kernel
+
+Scheme: TypeAlias = Literal["units", "wild", "blocks"]
+SCHEMES = ("units", "wild", "blocks")
+
+BATCH = 1024
+"""The most draws that one call of `run_draws` makes. It is fixed so that any number shares one program."""
+
+
+class Sample(NamedTuple):
+    """The arrays that a bootstrap resamples."""
+
+    y: Float[Array, "N T"]
+    x: Float[Array, "N T d"]
+    mask: Bool[Array, "N T"] | None = None
+    common: Float[Array, "T q"] | None = None
+    time: Int[Array, "T"] | None = None
+
+
+class Draw(NamedTuple):
+    """What one draw yields. NaN in `params` marks it as failed."""
+
+    params: Float[Array, "P"]
+    std_errors: Float[Array, "P"] | None = None
+    """For studentised intervals."""
+    extra: Any = None
+    """Anything else to keep, such as a curve's coefficients."""
+
+
+class Statistic(NamedTuple):
+    """An estimator as the engine sees it. It is hashable, so one compiled program serves equal ones."""
+
+    refit: Callable[..., Any]
+    """`refit(sample, tuning, **options)` gives the `Draw` of a resampled panel."""
+    by_counts: Callable[..., Callable[[Array], Any]] | None = None
+    """`by_counts(sample, tuning, **options)` does the work that draws share, and returns a function from
+    the number of times each unit was drawn to the same `Draw`. Without it, units are gathered."""
+    options: tuple[tuple[str, Hashable], ...] = ()
+
+
+def _uniform_integers(key: Array, number: Array | int, count: int, bound: int) -> Int[Array, "count"]:
+    """Draw `number`'s integers below `bound`, the same with and without 64-bit mode.
+
+    Each is the high half of a 64-bit random fraction times `bound`, in 32-bit arithmetic. That compiles
+    in half the time of `jax.random.randint`.
+    """
+    high, low = jax.random.bits(jax.random.fold_in(key, number), (2, count), jnp.uint32)
+    scale = jnp.uint32(bound)
+    below = high * scale
+    carry = (below + _high_product(low, scale) < below).astype(jnp.uint32)
+    return (_high_product(high, scale) + carry).astype(jnp.int32)
+
+
+def _high_product(a: Array, b: Array) -> Array:
+    a1, a0, b1, b0 = a >> 16, a & 0xFFFF, b >> 16, b & 0xFFFF
+    middle = a1 * b0 + (a0 * b0 >> 16)
+    return a1 * b1 + (middle >> 16) + (a0 * b1 + (middle & 0xFFFF) >> 16)
+
+
+@kernel("n_units")
+def drawn_units(key: Array, number: Int[Array, ""] | int, n_units: int) -> Int[Array, "n_units"]:
+    """The positions of the units in draw `number`. Draw -1 is the sample itself."""
+    drawn = _uniform_integers(key, jnp.maximum(number, 0), n_units, n_units)
+    return jnp.where(number < 0, jnp.arange(n_units, dtype=jnp.int32), drawn)
+
+
+@kernel("n_units")
+def drawn_signs(key: Array, number: Int[Array, ""] | int, n_units: int) -> Int[Array, "n_units"]:
+    """Each unit's Rademacher sign in draw `number`. Draw -1 is the sample itself."""
+    return jnp.where(number < 0, 1, 1 - 2 * _uniform_integers(key, jnp.maximum(number, 0), n_units, 2))
+
+
+@kernel("n_periods", "length")
+def drawn_periods(key: Array, number: Int[Array, ""] | int, n_periods: int, length: int) -> Int[Array, "n_periods"]:
+    """The positions of the periods in draw `number`, in moving blocks. Draw -1 is the sample itself."""
+    starts = _uniform_integers(key, jnp.maximum(number, 0), -(-n_periods // length), n_periods - length + 1)
+    drawn = (starts[:, None] + jnp.arange(length, dtype=jnp.int32)[None]).reshape(-1)[:n_periods]
+    return jnp.where(number < 0, jnp.arange(n_periods, dtype=jnp.int32), drawn)
+
+
+def _take(array: Array | None, index: Array, axis: int) -> Any:
+    return None if array is None else jnp.take(array, index, axis, mode="clip")
+
+
+def resample(key: Array, number: Array, sample: Sample, scheme: str, resids: Array | None, length: int) -> Sample:
+    """Draw `number` as a panel."""
+    y, x, mask, common, time = sample
+    if scheme == "units":
+        units = drawn_units(key, number, y.shape[0])
+        return Sample(_take(y, units, 0), _take(x, units, 0), _take(mask, units, 0), common, time)
+    if scheme == "blocks":
+        periods = drawn_periods(key, number, y.shape[1], length)
+        return Sample(_take(y, periods, 1), _take(x, periods, 1), _take(mask, periods, 1), _take(common, periods, 0))
+    assert resids is not None
+    return sample._replace(y=y + (drawn_signs(key, number, y.shape[0]).astype(y.dtype) - 1)[:, None] * resids)
+
+
+def draw_function(
+    key: Array, sample: Sample, tuning: Any, resids: Array | None, statistic: Statistic, scheme: str, length: int
+) -> Callable[[Array], Any]:
+    """The function from a draw's number to its result."""
+    options, n_units = dict(statistic.options), sample.y.shape[0]
+    if scheme != "units" or statistic.by_counts is None:
+        return lambda k: statistic.refit(resample(key, k, sample, scheme, resids, length), tuning, **options)
+    reweigh = statistic.by_counts(sample, tuning, **options)
+
+    def draw(number: Array) -> Any:
+        counts = jnp.zeros(n_units, jnp.int32).at[drawn_units(key, number, n_units)].add(1)
+        return reweigh(counts.astype(sample.y.dtype))
+
+    return draw
+
+
+@kernel("statistic", "scheme", "length", "size")
+def run_draws(
+    key: Array,
+    first: Int[Array, ""] | int,
+    count: Int[Array, ""] | int,
+    sample: Sample,
+    tuning: Any,
+    resids: Float[Array, "N T"] | None,
+    *,
+    statistic: Statistic,
+    scheme: str,
+    length: int,
+    size: int,
+) -> Any:
+    """Draws `first` to `first + count`, vectorised `size` at a time, in the first rows of `BATCH`."""
+    draw = draw_function(key, sample, tuning, resids, statistic, scheme, length)
+    start = jnp.asarray(first).astype(jnp.int32)
+    return map_indices(lambda k: draw(start + k), BATCH, size=size, needed=jnp.asarray(count))

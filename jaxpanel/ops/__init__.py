@@ -1,0 +1,25 @@
+"""Building blocks on arrays: bases, projections, small solves and batching.
+
+Everything here works under `jit`, `vmap` and `grad`, follows its input's dtype and never raises on values.
+"""
+
+from jaxpanel.ops._averages import Averages, cross_section_averages
+from jaxpanel.ops._moments import Moments, Projected, project
+from jaxpanel.ops._projection import Annihilator, annihilate, annihilator, orthonormal_rows
+from jaxpanel.ops._quantiles import quantiles
+from jaxpanel.ops._solve import Inverse, symmetric_inverse
+
+__all__ = [
+    "Annihilator",
+    "Averages",
+    "Inverse",
+    "Moments",
+    "Projected",
+    "annihilate",
+    "annihilator",
+    "cross_section_averages",
+    "orthonormal_rows",
+    "project",
+    "quantiles",
+    "symmetric_inverse",
+]

@@ -1,0 +1,67 @@
+"""Cross-section averages, the stand-ins for unobserved common factors."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from jaxpanel.ops._blocks import over_units
+from jaxpanel.ops._kernel import Mask, Weights, divide, epsilon, precise, root
+
+
+class Averages(NamedTuple):
+    """The outcome's average and each regressor's, period by period."""
+
+    values: Float[Array, "T C"]
+    """The averages; zero in a period without observations."""
+    present: Bool[Array, "T"]
+    """Whether the period has an observation."""
+    size: Float[Array, "C"]
+    """The root mean square of the data that were averaged, which sets the level of rounding noise."""
+
+
+def unit_weights(y: Float[Array, "N T"], weights: Weights = None) -> Float[Array, "N"]:
+    """The weights, or one for each unit."""
+    return jnp.ones(y.shape[0], y.dtype) if weights is None else weights.astype(y.dtype)
+
+
+def stack_columns(y: Float[Array, "N T"], x: Float[Array, "N T d"], mask: Mask = None) -> Float[Array, "N C T"]:
+    """Outcome and regressors as series, outcome first, with zero in every masked cell."""
+    series = jnp.concatenate([y[:, None, :], x.mT], axis=1)
+    return series if mask is None else jnp.where(mask[:, None, :], series, 0)
+
+
+@precise
+def cross_section_averages(
+    y: Float[Array, "N T"], x: Float[Array, "N T d"], mask: Mask = None, weights: Weights = None
+) -> Averages:
+    """Average the outcome and the regressors over the units observed in each period."""
+
+    def sums(block: tuple[Array, Array, Array | None], share: Array) -> tuple[None, tuple[Array, ...]]:
+        series, seen = stack_columns(*block), block[2]
+        counts = jnp.full(y.shape[1], share.sum()) if seen is None else share @ seen.astype(y.dtype)
+        flat = series.reshape(series.shape[0], -1)
+        return None, (share @ flat, share @ lax.stop_gradient(flat) ** 2, counts)
+
+    width = y.shape[1] * (x.shape[2] + 1)
+    totals, squares, counts = over_units(sums, (y, x, mask), unit_weights(y, weights), width=width)[1]
+    values = divide(totals.reshape(-1, y.shape[1]).T, counts[:, None])
+    size = root(squares.reshape(-1, y.shape[1]).sum(1) / counts.sum())
+    return Averages(values, counts > 0, size)
+
+
+def standardize_columns(
+    columns: Float[Array, "T K"], present: Bool[Array, "T"], size: Float[Array, "K"] | None = None
+) -> Float[Array, "T K"]:
+    """Give each column mean zero and variance one over the periods that are present.
+
+    A column that varies by no more than the rounding noise of numbers of magnitude `size` (its own, by
+    default) becomes zero. Rescaled, that noise would pass for a factor.
+    """
+    rows, count = present[:, None], present.sum().astype(columns.dtype)
+    mean = jnp.where(rows, columns, 0).sum(0, keepdims=True) / count
+    centred = jnp.where(rows, columns - mean, 0)
+    spread = root((centred**2).sum(0, keepdims=True) / count)
+    noise = 16 * epsilon(columns) * (jnp.abs(mean) if size is None else size[None])
+    return divide(centred, jnp.where(spread > noise, spread, 0))

@@ -1,0 +1,67 @@
+"""Remove additive period effects, alone or together with unit effects."""
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxpanel.ops._kernel import Mask, divide, epsilon, precise
+from jaxpanel.ops._projection import demean
+
+
+@precise
+def remove_period_effects(
+    series: Float[Array, "N C T"], mask: Mask, weights: Float[Array, "N"]
+) -> tuple[Float[Array, "N C T"], Float[Array, ""]]:
+    """Each series less its weighted mean in each period, and the number of effects removed."""
+    cells = _cell_weights(series, mask, weights)
+    left = _observed(series, mask)
+    for _ in range(2):  # The second round removes the rounding error of a large level.
+        left = _observed(left - _period_means(left, cells), mask)
+    return left, (cells.sum(0) > 0).sum().astype(series.dtype)
+
+
+@precise
+def remove_two_way_effects(
+    series: Float[Array, "N C T"], mask: Mask, weights: Float[Array, "N"]
+) -> tuple[Float[Array, "N C T"], Float[Array, ""]]:
+    """Residuals from unit and period dummies, and the number of effects removed beyond the units' own.
+
+    An unbalanced panel is solved exactly, by one system in the smaller of N and T.
+    """
+    within = demean(series, mask)[0]
+    cells = _cell_weights(series, mask, weights)
+    if mask is None:
+        return within - _period_means(within, cells), jnp.asarray(series.shape[2] - 1, series.dtype)
+    if series.shape[2] <= series.shape[0]:
+        left, rank = _two_way(within, cells)
+    else:
+        left, rank = _two_way(within.transpose(2, 1, 0), cells.T)
+        used_units, used_periods = ((cells.sum(axis) > 0).sum().astype(series.dtype) for axis in (1, 0))
+        left, rank = left.transpose(2, 1, 0), rank + used_periods - used_units
+    return _observed(left, mask), rank
+
+
+def _cell_weights(series: Array, mask: Array | None, weights: Array) -> Array:
+    cells = jnp.broadcast_to(weights[:, None], (series.shape[0], series.shape[2]))
+    return cells if mask is None else jnp.where(mask, cells, 0)
+
+
+def _observed(series: Array, mask: Array | None) -> Array:
+    return series if mask is None else jnp.where(mask[:, None, :], series, 0)
+
+
+def _period_means(series: Array, cells: Array) -> Array:
+    return divide((series * cells[:, None, :]).sum(0), cells.sum(0)[None])[None]
+
+
+def _two_way(series: Float[Array, "R C S"], cells: Float[Array, "R S"]) -> tuple[Array, Array]:
+    """Weighted least squares on dummies for the first and last axis, with the first concentrated out."""
+    shares = divide(cells, cells.sum(1, keepdims=True))
+    within = series - (series * shares[:, None, :]).sum(2, keepdims=True)
+    normal = jnp.diag(cells.sum(0)) - cells.T @ shares
+    # One null direction for each group of units that shares no period with the rest.
+    values, vectors = jnp.linalg.eigh(lax.stop_gradient(normal))
+    null = values <= 8 * cells.shape[1] * epsilon(series) * cells.sum(0).max()
+    filled = normal + (vectors * jnp.where(null, cells.sum(0).max(), 0)[None]) @ vectors.T
+    effects = jnp.linalg.solve(filled, (within * cells[:, None, :]).sum(0).T).T
+    return within - effects[None] + (shares @ effects.T)[:, :, None], (~null).sum().astype(series.dtype)
