@@ -1,0 +1,6 @@
+"""The papers' simulation designs. Each takes a JAX key first and works under `jit` and `vmap`."""
+
+from jaxpanel.simulate._design import Simulated
+from jaxpanel.simulate._scce import scce_design
+
+__all__ = ["Simulated", "scce_design"]
