@@ -1,0 +1,75 @@
+"""Drive the bootstrap engine from the host: batches of draws, and a progress bar on long runs."""
+
+import sys
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from jaxpanel.data._device import double_precision, to_device
+from jaxpanel.inference._resampling import BATCH, Draw, Sample, Statistic, run_draws
+from jaxpanel.ops._blocks import block_size
+
+_CELLS_PER_CALL = 10**8
+"""About half a second of work, after which the progress bar moves and Ctrl-C is heard."""
+
+
+class Resampling(NamedTuple):
+    """How a fit is bootstrapped."""
+
+    schemes: Mapping[str, Statistic | str]
+    """For each of the three schemes its statistic, or the reason why it is not valid for this fit."""
+    tuning: Any = None
+    """A pytree of arrays that every draw shares."""
+    width: int | None = None
+    """The numbers in the largest array of a draw by counts. None runs those draws one at a time."""
+    held_fixed: str = ""
+    """The tuning that draws do not choose again, in words."""
+
+
+def seed_key(seed: int) -> np.ndarray:
+    """The raw threefry key that `jax.random.PRNGKey(seed)` gives, whatever JAX's settings."""
+    return np.array([seed >> 32 & 0xFFFFFFFF, seed & 0xFFFFFFFF], np.uint32)
+
+
+def make_draws(
+    plan: Resampling,
+    sample: Sample,
+    resids: Float[np.ndarray, "N T"],
+    *,
+    scheme: str,
+    draws: int,
+    seed: int,
+    length: int,
+    size: int | None,
+    progress: bool | None,
+) -> tuple[Draw, Draw]:
+    """The statistic on the sample itself, and on each draw."""
+    from tqdm.auto import tqdm
+
+    statistic = plan.schemes[scheme]
+    assert isinstance(statistic, Statistic)
+    width = plan.width
+    if scheme != "units" or statistic.by_counts is None:
+        width = 4 * sample.x.size if sample.mask is None else None
+    if size is None:
+        size = 1 if width is None else block_size(64, 8 * width)
+    step = min(BATCH, max(4 * size, _CELLS_PER_CALL // sample.y.size // size * size))
+    interactive = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    shown = interactive if progress is None else progress
+    parts = []
+    with (
+        double_precision(),
+        tqdm(total=draws, unit="draw", disable=not shown, delay=0 if progress else 3, leave=False) as bar,
+    ):
+        key, *arrays = to_device((seed_key(seed), sample, plan.tuning, resids if scheme == "wild" else None))
+        for first in range(-1, draws, step):
+            count = min(step, draws - first)
+            bounds = to_device((np.array(first), np.array(count)))
+            batch = run_draws(key, *bounds, *arrays, statistic=statistic, scheme=scheme, length=length, size=size)
+            parts.append(jax.tree.map(lambda leaf, count=count: leaf[:count].copy(), jax.device_get(batch)))
+            bar.update(count - (first < 0))
+    every = jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
+    return jax.tree.map(lambda leaf: leaf[0], every), jax.tree.map(lambda leaf: leaf[1:], every)

@@ -1,0 +1,103 @@
+"""The outcome of a test, and Wald tests of linear restrictions."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from formulaic.errors import FormulaicError
+from formulaic.utils.constraints import LinearConstraints
+from jaxtyping import Float
+from scipy import special
+
+from jaxpanel._errors import PanelError, listing
+from jaxpanel.data._device import run
+from jaxpanel.inference._wald import wald_statistic
+
+
+@dataclass(frozen=True, repr=False)
+class HypothesisTest:
+    """The outcome of a statistical test."""
+
+    name: str
+    null: str
+    """The null hypothesis in words."""
+    statistic: float
+    pvalue: float
+    distribution: str
+    """What the statistic was compared with."""
+
+    def __repr__(self) -> str:
+        return (
+            f"{self.name}\nH0: {self.null}\nStatistic {self.statistic:.4f}, p-value {self.pvalue:.4f} "
+            f"({self.distribution})"
+        )
+
+
+def linear_restrictions(
+    restriction: Any, value: Any, names: Sequence[str]
+) -> tuple[Float[np.ndarray, "R P"], Float[np.ndarray, "R"], str]:
+    """Read `R b = r` from equations in the coefficients' names, or from arrays. Also returns it in words."""
+    if isinstance(restriction, list | tuple) and restriction and all(isinstance(item, str) for item in restriction):
+        restriction = ", ".join(restriction)
+    if isinstance(restriction, str):
+        if value is not None:
+            raise PanelError("Write the value in the equation, as in 'x1 = 1'. `value` goes with a matrix.")
+        return (*_equations(restriction, names), restriction)
+    try:
+        matrix = np.atleast_2d(np.asarray(restriction, np.float64))
+        values = np.broadcast_to(np.asarray(0 if value is None else value, np.float64), len(matrix)).copy()
+    except (TypeError, ValueError):
+        raise PanelError(
+            "Give the restriction as text, or as a matrix with one `value` for each of its rows."
+        ) from None
+    if matrix.shape[1:] != (len(names),) or not (np.isfinite(matrix).all() and np.isfinite(values).all()):
+        raise PanelError(f"The restriction must be finite and have one column for each of {listing(names, 12)}.")
+    rows = (
+        " + ".join(name if w == 1 else f"{w:g} * {name}" for w, name in zip(row, names, strict=True) if w)
+        for row in matrix
+    )
+    return matrix, values, ", ".join(f"{row} = {target:g}" for row, target in zip(rows, values, strict=True))
+
+
+def _equations(text: str, names: Sequence[str]) -> tuple[Float[np.ndarray, "R P"], Float[np.ndarray, "R"]]:
+    # Names such as log(a/b) are not valid in formulaic's equations, so swap in plain ones, longest first.
+    order = sorted(range(len(names)), key=lambda k: -len(names[k]))
+    patterns = (r"\s*".join(map(re.escape, re.findall(r"\w+|\S", names[k]))) for k in order)
+    pattern = "|".join(rf"(?<![\w.])(`?{item}`?)(?![\w.(])" for item in patterns)
+    plain = re.sub(pattern, lambda match: f"_{order[(match.lastindex or 1) - 1]}_", text)
+    plain = re.sub(
+        r"(?<![\w.])\d*\.?\d+[eE][-+]?\d+", lambda match: np.format_float_positional(float(match[0]), trim="0"), plain
+    )
+    try:
+        parsed = LinearConstraints.from_spec(plain, [f"_{k}_" for k in range(len(names))])
+    except (FormulaicError, KeyError, RuntimeError, SyntaxError, ValueError):
+        raise PanelError(
+            f"{text!r} is not a set of linear equations in the coefficients {listing(names, 12)}."
+        ) from None
+    return np.asarray(parsed.constraint_matrix, np.float64), np.asarray(parsed.constraint_values, np.float64)
+
+
+def wald_test(
+    params: Float[np.ndarray, "P"],
+    cov: Float[np.ndarray, "P P"],
+    matrix: Float[np.ndarray, "R P"],
+    values: Float[np.ndarray, "R"],
+    *,
+    df: float,
+    null: str,
+) -> HypothesisTest:
+    """Test `matrix @ params = values`. With finite `df`, the statistic over R is compared with F(R, df)."""
+    statistic, rank = run(wald_statistic, params, cov, matrix, values)
+    count = len(matrix)
+    if rank < count or not count:
+        raise PanelError(
+            f"Only {rank} of the {count} restrictions can be tested. Either some repeat others, or the covariance "
+            "has too low a rank, as it has with fewer units than restrictions."
+        )
+    if np.isinf(df):
+        pvalue, distribution = special.chdtrc(count, statistic), f"chi-square({count})"
+    else:
+        pvalue, distribution = special.fdtrc(count, df, statistic / count), f"{count} x F({count}, {df:.0f})"
+    return HypothesisTest("Wald test", null, float(statistic), float(pvalue), distribution)
