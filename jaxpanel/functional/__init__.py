@@ -5,6 +5,7 @@ work under `jit`, `vmap` and `grad`, and follow their input's dtype: turn on JAX
 They never raise on values. What could not be estimated is NaN, and the result's status says why.
 """
 
+from jaxpanel.functional._bootstrap import bootstrap
 from jaxpanel.functional._cce import cce
 from jaxpanel.functional._fixed_effects import fixed_effects
 from jaxpanel.functional._linear import LinearFit, Status
@@ -12,4 +13,14 @@ from jaxpanel.functional._linearity import LinearityTest, linearity_test
 from jaxpanel.functional._mean_group import mean_group
 from jaxpanel.functional._scce import scce
 
-__all__ = ["LinearFit", "LinearityTest", "Status", "cce", "fixed_effects", "linearity_test", "mean_group", "scce"]
+__all__ = [
+    "LinearFit",
+    "LinearityTest",
+    "Status",
+    "bootstrap",
+    "cce",
+    "fixed_effects",
+    "linearity_test",
+    "mean_group",
+    "scce",
+]

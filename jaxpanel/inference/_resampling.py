@@ -1,5 +1,6 @@
 """The one bootstrap engine: how a draw is made under each scheme, and how draws are batched."""
 
+import math
 from collections.abc import Callable, Hashable
 from typing import Any, Literal, NamedTuple, TypeAlias
 
@@ -7,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxpanel._errors import PanelError, check_count
 from jaxpanel.ops._blocks import map_indices
 from jaxpanel.ops._kernel import kernel
 
@@ -46,6 +48,20 @@ class Statistic(NamedTuple):
     """`by_counts(sample, tuning, **options)` does the work that draws share, and returns a function from
     the number of times each unit was drawn to the same `Draw`. Without it, units are gathered."""
     options: tuple[tuple[str, Hashable], ...] = ()
+
+
+def default_block_length(scheme: str, length: int | None, n_periods: int) -> int:
+    """The periods in a block: `length` once checked, or else T^(1/3) rounded up."""
+    if scheme != "blocks":
+        if length is not None:
+            raise PanelError("block_length goes with scheme='blocks'.")
+        return 1
+    length = math.ceil(n_periods ** (1 / 3) - 1e-9) if length is None else check_count("block_length", length, 1)
+    if 2 * length > n_periods:
+        raise PanelError(
+            f"Blocks of {length} periods leave too little to resample among {n_periods}. Use shorter ones."
+        )
+    return length
 
 
 def _uniform_integers(key: Array, number: Array | int, count: int, bound: int) -> Int[Array, "count"]:

@@ -1,6 +1,7 @@
 """The papers' simulation designs. Each takes a JAX key first and works under `jit` and `vmap`."""
 
 from jaxpanel.simulate._design import Simulated
+from jaxpanel.simulate._monte_carlo import Estimate, MonteCarlo, monte_carlo, replicate
 from jaxpanel.simulate._scce import scce_design
 
-__all__ = ["Simulated", "scce_design"]
+__all__ = ["Estimate", "MonteCarlo", "Simulated", "monte_carlo", "replicate", "scce_design"]

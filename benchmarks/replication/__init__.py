@@ -1,0 +1,1 @@
+"""The simulation tables of the five papers, ours beside the published figures."""

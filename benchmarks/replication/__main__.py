@@ -1,0 +1,3 @@
+from benchmarks.study import main
+
+main("benchmarks.replication")
