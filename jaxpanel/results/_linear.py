@@ -11,6 +11,7 @@ from jaxtyping import Float
 
 from jaxpanel.data._device import run
 from jaxpanel.ops._averages import cross_section_averages
+from jaxpanel.ops._moments import Moments
 from jaxpanel.results._plotting import axes_for, plain, returned, style, time_axis
 from jaxpanel.results._result import Result
 
@@ -20,6 +21,9 @@ class LinearResult(Result):
     """A fit in which each unit also has slopes of its own."""
 
     _unit_params: Float[np.ndarray, "N P"]
+    _moments: Moments | None = None
+    _own_slopes: bool = False
+    """Whether the residuals are those of each unit's own slopes."""
 
     @property
     def unit_params(self) -> pd.DataFrame:

@@ -14,8 +14,9 @@ from jaxtyping import Float
 from jaxpanel._errors import PanelError, check_count, check_option, warn
 from jaxpanel.data._memory import check_memory
 from jaxpanel.data._panel import Panel
-from jaxpanel.inference._resampling import SCHEMES, Scheme
+from jaxpanel.inference._resampling import SCHEMES, Sample, Scheme
 from jaxpanel.results._bootstrap import Bootstrap
+from jaxpanel.results._dependence import dependence_test
 from jaxpanel.results._draws import Resampling, make_draws
 from jaxpanel.results._hypothesis import HypothesisTest, linear_restrictions, wald_test
 from jaxpanel.results._plotting import plot_coefficients
@@ -153,6 +154,38 @@ class Result:
         matrix, values, null = linear_restrictions(restriction, value, self._names)
         return wald_test(self._params, self._cov, matrix, values, df=self._variance.df, null=null)
 
+    def cd_test(self, *, weighted: bool | None = None, lags: int | None = None, seed: int = 0) -> HypothesisTest:
+        """Test the residuals for dependence across units.
+
+        Args:
+            weighted: False for Pesaran's CD, True for the weighted CD of Juodis and Reese. The default is the
+                weighted one if the fit removes period effects, averages or factors, after which the plain one
+                rejects too often.
+            lags: The autocorrelations to allow for; by default none in the plain test, and
+                floor(4 (T/100)^(2/9)) in the weighted one.
+            seed: Sets the weighted test's random signs.
+        """
+        return dependence_test(
+            self._panel,
+            self._resids,
+            "the residuals",
+            weighted=weighted,
+            lags=lags,
+            seed=seed,
+            removes_periods=self._removes_periods,
+            df_resid=self._shared_df,
+        )
+
+    @property
+    def _shared_df(self) -> float:
+        """The rows less the dimensions that the projection removes from all units alike."""
+        return getattr(self._variance, "df_resid", np.nan)
+
+    @property
+    def _sample(self) -> Sample:
+        """The arrays that a bootstrap resamples."""
+        return self._panel.sample
+
     def bootstrap(
         self,
         draws: int = 999,
@@ -187,7 +220,7 @@ class Result:
         size = None if batch_size is None else check_count("batch_size", batch_size, 1)
         original, made = make_draws(
             self._resampling,
-            self._panel.sample,
+            self._sample,
             self._resids,
             scheme=scheme,
             draws=draws,
