@@ -46,6 +46,8 @@ def linear_fields(
         "_cov": fit.cov,
         "_resids": resids,
         "_unit_params": fit.unit_params,
+        "_moments": fit.moments,
+        "_own_slopes": method == "mean_group",
         "_variance": variance,
     }
 

@@ -43,6 +43,8 @@ class LinearFit(NamedTuple):
     retained: Float[Array, "N"]
     """The least share of any of a unit's variables' within variation that the projection leaves."""
     status: Status
+    moments: Moments
+    """Each unit's cross products after the projection."""
 
 
 class Solution(NamedTuple):
@@ -141,7 +143,9 @@ def least_squares(
         variance = covariance(cov, solution.bread, sums, lags=lags, time=time, **counts)
     unit_params = jnp.where(solution.identified[:, None], solution.unit_params, jnp.nan)
     retained = divide(jnp.diagonal(moments.gram, axis1=1, axis2=2), moments.spread).min(1)
-    return LinearFit(solution.params, variance, resids, unit_params, counts["df_resid"], retained, solution.status)
+    return LinearFit(
+        solution.params, variance, resids, unit_params, counts["df_resid"], retained, solution.status, moments
+    )
 
 
 def as_draw(fit: LinearFit | Solution) -> Draw:

@@ -26,6 +26,8 @@ class Variance(NamedTuple):
 
     description: str
     df: float
+    df_resid: float = np.nan
+    """The rows less everything that the fit estimates."""
 
     @property
     def distribution(self) -> str:
@@ -58,4 +60,4 @@ def resolve_lags(cov: str, lags: int | None, n_periods: int, allowed: Collection
 def describe_variance(cov: str, lags: int | None, *, n_units: int, n_periods: int, df_resid: float) -> Variance:
     """The words and the degrees of freedom for a covariance."""
     degrees = {"cluster": n_units - 1, "pesaran": n_units - 1, "driscoll_kraay": n_periods - 1, "hac": np.inf}
-    return Variance(_DESCRIPTIONS[cov].format(lags=lags), float(degrees.get(cov, df_resid)))
+    return Variance(_DESCRIPTIONS[cov].format(lags=lags), float(degrees.get(cov, df_resid)), float(df_resid))
