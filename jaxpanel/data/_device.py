@@ -8,10 +8,11 @@ from typing import Any, Literal, TypeAlias
 
 import jax
 import numpy as np
-from jax.sharding import Mesh
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Float
 
 from jaxpanel._errors import PanelError, check_option
+from jaxpanel.data._compile import SMALL, compiled
 
 Precision: TypeAlias = Literal["float64", "float32"]
 
@@ -29,6 +30,26 @@ class Placement:
         check_option("dtype", self.dtype, ("float64", "float32"))
         if self.mesh is not None and not isinstance(self.mesh, Mesh):
             raise PanelError(f"mesh must be a jax.sharding.Mesh, such as jax.make_mesh gives, not {self.mesh!r}.")
+        if self.mesh is not None and self.mesh.is_multi_process:
+            raise PanelError("A frame lives in one process. Use jaxpanel.functional on a mesh that spans several.")
+
+    @property
+    def n_devices(self) -> int:
+        """The number of devices that share the work."""
+        return 1 if self.mesh is None else self.mesh.size
+
+    def put(self, tree: Any, *, spread: bool = False) -> Any:
+        """Move a pytree's NumPy arrays to every device, or with `spread`, a part of their first axis to each."""
+        sharding = None
+        if self.mesh is not None:
+            sharding = NamedSharding(Mesh(self.mesh.devices.ravel(), "units"), PartitionSpec(*["units"] * spread))
+
+        def move(leaf: Any) -> Any:
+            if not isinstance(leaf, np.ndarray | np.floating):
+                return leaf
+            return jax.device_put(np.asarray(leaf, self.dtype if leaf.dtype.kind == "f" else None), sharding)
+
+        return jax.tree.map(move, tree)
 
 
 def aligned_zeros(shape: tuple[int, ...]) -> Float[np.ndarray, "..."]:
@@ -47,12 +68,18 @@ def double_precision() -> Iterator[None]:
 
 
 def to_device(tree: Any) -> Any:
-    """Move the NumPy arrays in a pytree, and leave its other leaves alone."""
-    return jax.tree.map(lambda leaf: jax.device_put(leaf) if isinstance(leaf, np.ndarray | np.floating) else leaf, tree)
+    """Move the NumPy arrays in a pytree to the default device, and leave its other leaves alone."""
+    return Placement().put(tree)
+
+
+def to_host(tree: Any) -> Any:
+    """A pytree's arrays as NumPy arrays, with floats in float64."""
+    return jax.tree.map(lambda a: a.astype(np.float64) if a.dtype == np.float32 else a, jax.device_get(tree))
 
 
 def run(kernel: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
-    """Call a compiled kernel on NumPy arrays, and return its result as NumPy arrays."""
+    """Call a kernel on NumPy arrays, in float64 on the default device, and return its result as NumPy arrays."""
+    numbers = sum(getattr(leaf, "size", 0) for leaf in jax.tree.leaves((args, kwargs)))
     with double_precision():
         args, kwargs = to_device((args, kwargs))
-        return jax.device_get(kernel(*args, **kwargs))
+        return jax.device_get(compiled(kernel, quick=numbers < SMALL)(*args, **kwargs))

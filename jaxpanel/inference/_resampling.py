@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxpanel._errors import PanelError, check_count
 from jaxpanel.ops._blocks import map_indices
 from jaxpanel.ops._kernel import kernel
+from jaxpanel.ops._sharding import on_each_device
 
 Scheme: TypeAlias = Literal["units", "wild", "blocks"]
 SCHEMES = ("units", "wild", "blocks")
@@ -140,8 +141,8 @@ def draw_function(
 @kernel("statistic", "scheme", "length", "size")
 def run_draws(
     key: Array,
-    first: Int[Array, ""] | int,
-    count: Int[Array, ""] | int,
+    firsts: Int[Array, "devices"],
+    counts: Int[Array, "devices"],
     sample: Sample,
     tuning: Any,
     resids: Float[Array, "N T"] | None,
@@ -151,7 +152,11 @@ def run_draws(
     length: int,
     size: int,
 ) -> Any:
-    """Draws `first` to `first + count`, vectorised `size` at a time, in the first rows of `BATCH`."""
-    draw = draw_function(key, sample, tuning, resids, statistic, scheme, length)
-    start = jnp.asarray(first).astype(jnp.int32)
-    return map_indices(lambda k: draw(start + k), BATCH, size=size, needed=jnp.asarray(count))
+    """For each device, `BATCH` rows that begin with its `count` draws from `first` on, made `size` at a time."""
+
+    def own_draws(bounds: tuple[Array, Array], _: Array) -> tuple[Any, None]:
+        draw = draw_function(key, sample, tuning, resids, statistic, scheme, length)
+        start = bounds[0][0].astype(jnp.int32)
+        return map_indices(lambda k: draw(start + k), BATCH, size=size, needed=bounds[1][0]), None
+
+    return on_each_device(own_draws, (firsts, counts), jnp.ones(firsts.shape))[0]

@@ -9,6 +9,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxpanel.ops._sharding import on_each_device
+
 _CPU_BLOCK_BYTES = 2**22
 
 
@@ -63,6 +65,10 @@ def over_units(
         weights: How many times each unit counts.
         width: How many numbers per unit the function's largest intermediate holds.
     """
+    return on_each_device(functools.partial(_over_local_units, function, width), arrays, weights)
+
+
+def _over_local_units(function: Callable[[Any, Any], Any], width: int, arrays: Any, weights: Array) -> Any:
     count = weights.shape[0]
     size = block_size(count, width * weights.dtype.itemsize)
     if size == count:
@@ -79,8 +85,8 @@ def over_units(
 
 def map_units(function: Callable[[Any], Any], arrays: Any, *, width: int) -> Any:
     """`over_units` for a function of a block that returns one row for each unit and no sums."""
-    first = jax.tree.leaves(arrays)[0]
-    weights = jnp.ones(first.shape[0], first.dtype)
+    leaves = jax.tree.leaves(arrays)
+    weights = jnp.ones(leaves[0].shape[0], max((leaf.dtype for leaf in leaves), key=lambda dtype: dtype.itemsize))
     return over_units(lambda block, _: (function(block), None), arrays, weights, width=width)[0]
 
 

@@ -1,10 +1,10 @@
 """Remove additive period effects, alone or together with unit effects."""
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float
 
 from jaxpanel.ops._kernel import Mask, divide, epsilon, precise
+from jaxpanel.ops._lapack import eigh
 from jaxpanel.ops._projection import demean
 
 
@@ -60,8 +60,10 @@ def _two_way(series: Float[Array, "R C S"], cells: Float[Array, "R S"]) -> tuple
     within = series - (series * shares[:, None, :]).sum(2, keepdims=True)
     normal = jnp.diag(cells.sum(0)) - cells.T @ shares
     # One null direction for each group of units that shares no period with the rest.
-    values, vectors = jnp.linalg.eigh(lax.stop_gradient(normal))
+    values, vectors = eigh(normal)
     null = values <= 8 * cells.shape[1] * epsilon(series) * cells.sum(0).max()
-    filled = normal + (vectors * jnp.where(null, cells.sum(0).max(), 0)[None]) @ vectors.T
-    effects = jnp.linalg.solve(filled, (within * cells[:, None, :]).sum(0).T).T
+    inverse = (vectors * divide(1.0, jnp.where(null, 0, values))[None]) @ vectors.T
+    totals = (within * cells[:, None, :]).sum(0)
+    effects = totals @ inverse
+    effects += (totals - effects @ normal) @ inverse  # This refines, and carries the derivative in the weights.
     return within - effects[None] + (shares @ effects.T)[:, :, None], (~null).sum().astype(series.dtype)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxpanel._errors import PanelError
+from jaxpanel.ops._sharding import with_automatic_axes
 
 Mask: TypeAlias = Bool[Array, "N T"] | None
 """True where a cell is observed. None is a balanced panel."""
@@ -37,7 +38,12 @@ def kernel(*static: str) -> Callable[[Function], Function]:
     """Compile as one program, at full precision, with the named arguments static."""
 
     def compiled(function: Function) -> Function:
-        return cast(Function, jax.jit(precise(function), static_argnames=static))
+        @functools.wraps(function)
+        def traced(*args: Any, **kwargs: Any) -> Any:
+            return with_automatic_axes(precise(function), args, kwargs)
+
+        traced.static_names = static  # type: ignore[attr-defined]
+        return cast(Function, jax.jit(traced, static_argnames=static))
 
     return compiled
 

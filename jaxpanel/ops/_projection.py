@@ -8,6 +8,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxpanel.ops._kernel import Mask, divide, epsilon, precise, root
+from jaxpanel.ops._lapack import batches_can_hang
 
 # Below either size, orthogonalising unit by unit costs less than compiling a second method.
 _FEW_PROXIES, _FEW_UNITS = 3, 64
@@ -89,7 +90,11 @@ def annihilate(
         left = series - (series @ space.basis.T) @ space.basis
         return left, jnp.full(n_units, n_periods - space.rank)
     series, seen = jnp.where(mask[:, None, :], series, 0), mask.astype(series.dtype)
-    if space.basis.shape[0] <= _FEW_PROXIES or n_units <= _FEW_UNITS:
+    if (
+        space.basis.shape[0] <= _FEW_PROXIES
+        or n_units <= _FEW_UNITS
+        or (batches_can_hang() and jax.sharding.get_abstract_mesh().manual_axes)
+    ):
         left, rank = _by_orthogonalising(space, series, seen)
     else:
         factor = _gram_factor(space.basis, seen)

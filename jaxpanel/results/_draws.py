@@ -8,7 +8,8 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxpanel.data._device import double_precision, to_device
+from jaxpanel.data._compile import SMALL, compiled
+from jaxpanel.data._device import Placement, double_precision, to_host
 from jaxpanel.inference._resampling import BATCH, Draw, Sample, Statistic, run_draws
 from jaxpanel.ops._blocks import block_size
 
@@ -45,8 +46,9 @@ def make_draws(
     length: int,
     size: int | None,
     progress: bool | None,
+    placement: Placement,
 ) -> tuple[Draw, Draw]:
-    """The statistic on the sample itself, and on each draw."""
+    """The statistic on the sample itself, and on each draw. Each device holds the sample and makes its own draws."""
     from tqdm.auto import tqdm
 
     statistic = plan.schemes[scheme]
@@ -56,7 +58,9 @@ def make_draws(
         width = 4 * sample.x.size if sample.mask is None else None
     if size is None:
         size = 1 if width is None else block_size(64, 8 * width)
-    step = min(BATCH, max(4 * size, _CELLS_PER_CALL // sample.y.size // size * size))
+    size, devices = min(size, BATCH), placement.n_devices
+    step = min(BATCH, max(4 * size, _CELLS_PER_CALL // sample.y.size // size * size), -(-(draws + 1) // devices))
+    make = compiled(run_draws, quick=draws * (sample.y.size + sample.x.size) < 30 * SMALL)
     interactive = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
     shown = interactive if progress is None else progress
     parts = []
@@ -64,12 +68,14 @@ def make_draws(
         double_precision(),
         tqdm(total=draws, unit="draw", disable=not shown, delay=0 if progress else 3, leave=False) as bar,
     ):
-        key, *arrays = to_device((seed_key(seed), sample, plan.tuning, resids if scheme == "wild" else None))
-        for first in range(-1, draws, step):
-            count = min(step, draws - first)
-            bounds = to_device((np.array(first), np.array(count)))
-            batch = run_draws(key, *bounds, *arrays, statistic=statistic, scheme=scheme, length=length, size=size)
-            parts.append(jax.tree.map(lambda leaf, count=count: leaf[:count].copy(), jax.device_get(batch)))
-            bar.update(count - (first < 0))
+        key, *arrays = placement.put((seed_key(seed), sample, plan.tuning, resids if scheme == "wild" else None))
+        for first in range(-1, draws, step * devices):
+            firsts = first + step * np.arange(devices)
+            counts = np.clip(draws - firsts, 0, step)
+            bounds = placement.put((firsts, counts), spread=True)
+            batch = to_host(make(key, *bounds, *arrays, statistic=statistic, scheme=scheme, length=length, size=size))
+            made = (np.arange(BATCH) < counts[:, None]).ravel()
+            parts.append(jax.tree.map(lambda leaf, made=made: leaf[made], batch))
+            bar.update(counts.sum() - (first < 0))
     every = jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
     return jax.tree.map(lambda leaf: leaf[0], every), jax.tree.map(lambda leaf: leaf[1:], every)

@@ -2,19 +2,20 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import jax
 import numpy as np
 import pandas as pd
+from jax.sharding import Mesh
 from jaxtyping import Float
 
 from jaxpanel._errors import PanelError, check_count, check_option, warn
+from jaxpanel.data._device import Placement
 from jaxpanel.data._memory import check_memory
 from jaxpanel.data._panel import Panel
-from jaxpanel.inference._resampling import SCHEMES, Sample, Scheme
+from jaxpanel.inference._resampling import SCHEMES, Sample, Scheme, default_block_length
 from jaxpanel.results._bootstrap import Bootstrap
 from jaxpanel.results._dependence import dependence_test
 from jaxpanel.results._draws import Resampling, make_draws
@@ -195,6 +196,7 @@ class Result:
         block_length: int | None = None,
         batch_size: int | None = None,
         progress: bool | None = None,
+        mesh: Mesh | None = None,
     ) -> Bootstrap:
         """Refit the model on resampled panels.
 
@@ -208,6 +210,7 @@ class Result:
             batch_size: How many draws are vectorised at once. It changes speed and memory only.
             progress: Whether to show a bar. By default one appears after a few seconds, in a terminal or
                 a notebook only.
+            mesh: JAX devices to spread the draws over, each with its own copy of the panel; by default the fit's.
         """
         draws, seed = check_count("draws", draws, 2), check_count("seed", seed)
         check_option("scheme", scheme, SCHEMES)
@@ -216,7 +219,7 @@ class Result:
             advice = f" Use {' or '.join(valid)}." if valid else ""
             raise PanelError(f"scheme={scheme!r} is not valid for this fit: {reason}.{advice}")
         check_memory(6.0 * draws * max(1, len(self._names)), f"Keeping {draws:,} draws", "Ask for fewer.")
-        length = self._block_length(scheme, block_length)
+        length = default_block_length(scheme, block_length, self.n_periods)
         size = None if batch_size is None else check_count("batch_size", batch_size, 1)
         original, made = make_draws(
             self._resampling,
@@ -228,6 +231,7 @@ class Result:
             length=length,
             size=size,
             progress=progress,
+            placement=self._panel.placement if mesh is None else Placement(self._panel.placement.dtype, mesh),
         )
         kept = jax.tree.leaves((made.params, made.extra))
         valid_draws = np.logical_and.reduce([np.isfinite(leaf).all(tuple(range(1, leaf.ndim))) for leaf in kept])
@@ -250,20 +254,6 @@ class Result:
             _draws=made,
             _valid=valid_draws,
         )
-
-    def _block_length(self, scheme: str, length: int | None) -> int:
-        if scheme != "blocks":
-            if length is not None:
-                raise PanelError("block_length goes with scheme='blocks'.")
-            return 1
-        length = (
-            math.ceil(self.n_periods ** (1 / 3) - 1e-9) if length is None else check_count("block_length", length, 1)
-        )
-        if 2 * length > self.n_periods:
-            raise PanelError(
-                f"Blocks of {length} periods leave too little to resample among {self.n_periods}. Use shorter ones."
-            )
-        return length
 
     def plot(self, level: float = 0.95, *, ax: Any = None) -> Any:
         """Draw the coefficients with their intervals, and return the matplotlib axes."""
