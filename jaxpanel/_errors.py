@@ -1,12 +1,14 @@
 """The library's error and warning, and the checks of arguments that every layer shares."""
 
 import difflib
+import itertools
 import numbers
 import os
 import sys
 import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Sized
 from types import FrameType
+from typing import Any
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
 
@@ -33,10 +35,14 @@ def warn(message: str) -> str:
     return message
 
 
+def _label(label: object) -> str:
+    return f"({', '.join(map(str, label))})" if isinstance(label, tuple) else str(label)
+
+
 def listing(labels: Iterable[object], most: int = 5) -> str:
     """The first few labels, and how many more there are."""
-    items = list(labels)
-    shown = ", ".join(str(item) for item in items[:most])
+    items: Any = labels if isinstance(labels, Sized) else list(labels)
+    shown = ", ".join(_label(item) for item in itertools.islice(items, most))
     return shown if len(items) <= most else f"{shown} and {len(items) - most:,} more"
 
 

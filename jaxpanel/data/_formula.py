@@ -1,20 +1,25 @@
 """Parse a formula into an outcome, linear terms and `s(...)` terms."""
 
 import ast
+import itertools
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 from formulaic import Formula, SimpleFormula
 from formulaic.errors import FormulaicError
+from formulaic.parser.algos.tokenize import tokenize
 from formulaic.parser.types import Factor
 from formulaic.parser.types import Term as FormulaicTerm
 from formulaic.transforms import TRANSFORMS
 
 from jaxpanel._errors import PanelError
-from jaxpanel.data._expressions import Expression, called, constant, user_namespace
+from jaxpanel.data._expressions import Expression, called, constant, user_namespace, with_backticks, without_backticks
+
+# Formulaic's own exp10 raises its argument to the tenth power.
+_FUNCTIONS = {"sqrt": np.sqrt, "log1p": np.log1p, "abs": np.abs, "exp10": lambda x: 10.0**x}
 
 
 class ParsedTerm(NamedTuple):
@@ -39,14 +44,23 @@ class ParsedFormula:
 
     def as_typed(self, name: str, term: Any) -> str:
         """Undo formulaic's respacing of a column's name, so that it reads as the user wrote it."""
-        for factor in term.factors:
-            name = name.replace(factor.expr, _as_typed(factor.expr, self.text))
-        return name
+        typed = {f.expr: _as_typed(f.expr, self.text) for f in term.factors if f.eval_method.value == "python"}
+        pattern = "|".join(map(re.escape, sorted(typed, key=len, reverse=True)))
+        return re.sub(pattern, lambda match: typed[match[0]], name) if typed else name
+
+    def label(self, term: Any) -> str:
+        """One of formulaic's terms as the user wrote it."""
+        return self.as_typed(":".join(factor.expr for factor in term.factors), term)
+
+    def with_names(self, terms: Sequence[Any]) -> dict[str, Any]:
+        """The namespace, and the caller's names that some further terms use."""
+        return {**_namespace(terms), **self.namespace}
 
 
 def _as_typed(expression: str, text: str) -> str:
-    tokens = re.findall(r"\w+|\S", expression)
-    found = re.search(r"\s*".join(map(re.escape, tokens)), text)
+    tokens = re.findall(r"`[^`]*`|'[^']*'|\w+|\S", expression)
+    patterns = (re.escape(token).replace("'", "['\"]") for token in tokens)
+    found = re.search(r"\s*".join(patterns), text)
     return found[0] if found else expression
 
 
@@ -65,31 +79,61 @@ def parse_formula(text: str) -> ParsedFormula:
     """Split `y ~ terms`, keeping the terms in the order written."""
     if not isinstance(text, str):
         raise PanelError(f'The first argument must be a formula such as "y ~ x1 + x2", not a {type(text).__name__}.')
+    plain, names = without_backticks(text)
     try:
-        parsed = Formula(text, _ordering="none")
-    except (FormulaicError, SyntaxError) as error:
-        reason = re.sub(r"\x1b\[[\d;]*m|[⧛⧚]", "", str(error)).splitlines()[0]
+        parsed = Formula(plain, _ordering="none")
+    except (FormulaicError, SyntaxError, ValueError, TypeError, AttributeError) as error:
+        reason = re.sub(r"\x1b\[[\d;]*m|[⧛⧚]", "", str(error)).partition("\n")[0]
         raise PanelError(
-            f"The formula {text!r} could not be read: {reason} Quote names with spaces in backticks."
+            f"The formula {text!r} could not be read: {with_backticks(reason, names)} Quote names with spaces in "
+            "backticks."
         ) from None
     left, right = getattr(parsed, "lhs", None), getattr(parsed, "rhs", None)
     if not isinstance(left, SimpleFormula) or len(left) != 1:
         raise PanelError(f'The formula {text!r} needs exactly one outcome, as in "y ~ x1 + x2".')
     if not isinstance(right, SimpleFormula):
         raise PanelError(f"The formula {text!r} has a '|'. Effects are set by the estimator and its arguments.")
-    terms = [term for term in right if term.degree]
-    every = [expression for term in (left[0], *terms) for expression in expressions(term)]
-    names = [name for expression in every for name in (*expression.values(), *expression.functions())]
-    namespace = {"sqrt": np.sqrt, "log1p": np.log1p, "abs": np.abs}
-    namespace = user_namespace([name for name in names if name not in (*TRANSFORMS, *namespace, "diff")]) | namespace
+    _refuse_powers(text)
+    outcome, *terms = (_restored(term, names) for term in (left[0], *(term for term in right if term.degree)))
+    if not outcome.degree:
+        raise PanelError(f"The outcome in {text!r} must be a variable.")
+    namespace = _namespace([outcome, *terms])
     return ParsedFormula(
-        text, left[0], tuple(_term(term, text, namespace) for term in terms), len(terms) < len(right), namespace
+        text, outcome, tuple(_term(term, text, namespace) for term in terms), len(terms) < len(right), namespace
     )
+
+
+def _restored(term: Any, names: Mapping[str, str]) -> Any:
+    """A term with its quoted names back. They are kept from formulaic's parser, which garbles some."""
+    return FormulaicTerm(
+        Factor(with_backticks(factor.expr, names), eval_method=factor.eval_method)
+        if factor.expr not in names
+        else Factor(names[factor.expr], eval_method="lookup")
+        for factor in term.factors
+    )
+
+
+def _refuse_powers(text: str) -> None:
+    """In a formula x**2 is x interacted with itself, which is x: the square would vanish without a word."""
+    for base, operator in itertools.pairwise(tokenize(text)):
+        if operator.token in ("**", "^") and base.token != ")":
+            raise PanelError(
+                f"In a formula, {operator.token} expands interactions and leaves {base.token} as it is. For a power, "
+                f"write I({base.token}**2)."
+            )
+
+
+def _namespace(terms: Sequence[Any]) -> dict[str, Any]:
+    factors = [factor for term in terms for factor in expressions(term)]
+    functions = {name for factor in factors for name in factor.functions()}
+    values = {name for factor in factors for name in factor.values()}
+    reserved = {*TRANSFORMS, *_FUNCTIONS, "diff"}
+    return user_namespace(sorted((functions | values) - reserved)) | _FUNCTIONS
 
 
 def _term(term: Any, text: str, namespace: Mapping[str, Any]) -> ParsedTerm:
     factors = expressions(term)
-    label = ":".join(_as_typed(factor.text, text) for factor in factors)
+    label = ":".join(factor.text if factor.lookup else _as_typed(factor.text, text) for factor in factors)
     if not any("s" in factor.functions() for factor in factors):
         return ParsedTerm(label, (term,), None)
     smooth, call = factors[0], factors[0].node

@@ -1,21 +1,20 @@
 """Each row's unit and period, and lags that follow them."""
 
 import functools
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Int
 
 from jaxpanel._errors import PanelError, counted, listing, warn
-from jaxpanel.data._frames import Frame, near_duplicates
-from jaxpanel.data._memory import check_memory
+from jaxpanel.data._frames import Frame
+from jaxpanel.data._labels import Coded, factorize, factorize_blocks, label_columns, near_duplicates, number_units
+from jaxpanel.data._labels import Columns as Columns
+from jaxpanel.data._memory import check_grid
 from jaxpanel.data._time import time_clock
-
-Columns: TypeAlias = Hashable | Sequence[Hashable] | None
-"""One column's name, or several."""
 
 
 @dataclass(frozen=True)
@@ -24,8 +23,8 @@ class RowIndex:
 
     labelled: Bool[np.ndarray, "input"] | None
     """Which input rows have both labels; None if all do. The other arrays cover these rows only."""
-    unit: Int[np.ndarray, "n"]
-    period: Int[np.ndarray, "n"]
+    cell: Int[np.ndarray, "n"]
+    """Each row's place in the flattened (N, T) grid."""
     units: pd.Index
     periods: pd.Index
     """The periods that occur, in the order of time."""
@@ -33,154 +32,123 @@ class RowIndex:
     """Their places on the regular grid."""
     notes: tuple[str, ...]
 
-    @functools.cached_property
-    def cell(self) -> Int[np.ndarray, "n"]:
-        """Each row's place in the flattened (N, T) grid."""
-        return self.unit * len(self.periods) + self.period
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The numbers of units and periods."""
+        return len(self.units), len(self.periods)
 
     @functools.cached_property
-    def _row_of_cell(self) -> Int[np.ndarray, "NT"]:
-        rows = np.full(len(self.units) * len(self.periods), -1)
-        rows[self.cell] = np.arange(len(self.cell))
+    def in_order(self) -> bool:
+        """Whether the rows are sorted by unit and then by time, with no cell repeated."""
+        return bool((self.cell[1:] > self.cell[:-1]).all())
+
+    @property
+    def fills_grid(self) -> bool:
+        """Whether the rows are the grid itself, flattened."""
+        return self.in_order and len(self.cell) == len(self.units) * len(self.periods)
+
+    def mask(self, rows: Bool[np.ndarray, "n"] | None = None) -> Bool[np.ndarray, "N T"]:
+        """The cells that hold one of these rows, or any row."""
+        if rows is not None and self.fills_grid:
+            return rows.reshape(self.shape)
+        mask = np.zeros(self.shape, bool)
+        mask.ravel()[self.cell] = True if rows is None else rows
+        return mask
+
+    def by_row(self, grid: np.ndarray) -> np.ndarray:
+        """The value in each row's cell."""
+        return grid.ravel() if self.fills_grid else grid.ravel()[self.cell]
+
+    @functools.cached_property
+    def _rows(self) -> Int[np.ndarray, "N T"]:
+        if self.fills_grid:
+            return self.cell.reshape(self.shape)
+        rows = np.full(self.shape, -1)
+        rows.ravel()[self.cell] = np.arange(len(self.cell))
         return rows
 
     def earlier(self, steps: int) -> Int[np.ndarray, "n"]:
         """The row of the same unit `steps` periods earlier, or -1 if there is none."""
-        target = np.minimum(np.searchsorted(self.positions, self.positions - steps), len(self.positions) - 1)
-        exists = (self.positions[target] == self.positions - steps)[self.period]
-        return np.where(exists, self._row_of_cell[self.cell - self.period + target[self.period]], -1)
+        target = np.searchsorted(self.positions, self.positions - steps).clip(max=len(self.positions) - 1)
+        rows = self._rows.take(target, axis=1)
+        rows[:, self.positions[target] != self.positions - steps] = -1
+        return self.by_row(rows)
 
     def outside(self, steps: int) -> Bool[np.ndarray, "n"]:
         """Whether `steps` periods earlier lies before the unit's first row, or after its last."""
-        place = self.positions[self.period] * np.sign(steps)
-        first = np.full(len(self.units), np.iinfo(np.int64).max)
-        np.minimum.at(first, self.unit, place)
-        return place - abs(steps) < first[self.unit]
+        seen, wanted = self._rows >= 0, self.positions - steps
+        if steps >= 0:
+            return self.by_row(wanted < self.positions[seen.argmax(1), None])
+        return self.by_row(wanted > self.positions[::-1][seen[:, ::-1].argmax(1), None])
 
     def lag(self, x: Any, k: int = 1) -> pd.Series:
         """The formula's `lag`."""
-        values = pd.Series(x)
+        if np.shape(x) != self.cell.shape:
+            raise PanelError("lag and diff take one column. Put them innermost, as in poly(lag(x), 2).")
+        values = pd.Series(x, copy=False)
         values = values.astype(np.float64) if values.dtype.kind in "iub" else values
-        return pd.Series(pd.api.extensions.take(values.array, self.earlier(lag_steps(k)), allow_fill=True))
+        return pd.Series(values.array.take(self.earlier(lag_steps(k)), allow_fill=True), copy=False)
 
-    def diff(self, x: Any) -> pd.Series:
+    def diff(self, x: Any, k: int = 1) -> pd.Series:
         """The formula's `diff`."""
-        return pd.Series(x).astype(np.float64) - self.lag(x)
+        if k != 1:
+            raise PanelError("diff takes one argument. Write I(x - lag(x, k)) or diff(diff(x)), whichever you mean.")
+        earlier = self.lag(x)
+        return pd.Series(x, copy=False).astype(np.float64) - earlier
 
     def describe(self, rows: Int[np.ndarray, "k"], most: int = 3) -> str:
         """Rows by their unit and period, for a message."""
-        shown = "; ".join(
-            f"unit {self.units[self.unit[r]]}, period {self.periods[self.period[r]]}" for r in rows[:most]
-        )
+        places = (divmod(cell, len(self.periods)) for cell in self.cell[rows[:most]])
+        shown = "; ".join(f"unit {listing(self.units[[i]])}, period {self.periods[t]}" for i, t in places)
         return shown if len(rows) <= most else f"{shown}; and {len(rows) - most:,} more"
 
 
 def lag_steps(k: object) -> int:
     """The second argument of `lag`."""
-    if isinstance(k, bool) or not isinstance(k, int | np.integer):
+    if isinstance(k, bool) or not isinstance(k, int | np.integer) or abs(int(k)) >= 2**60:
         raise PanelError(f"lag(x, k) takes a whole number of periods, not {k!r}.")
     return int(k)
 
 
-def _label_columns(frame: Frame, unit: Columns, time: Hashable) -> tuple[list[pd.Series], pd.Series]:
-    names = list(unit) if isinstance(unit, list | tuple) else [unit]
-    for name in (*names, time):
-        if not isinstance(name, Hashable):
-            raise PanelError("`unit` takes a column's name or a list of names, and `time` one column's name.")
-    if unit is not None and time is not None:
-        if time in names:
-            raise PanelError(f"`unit` and `time` must be different columns, but both name {time!r}.")
-        return [frame.column(name) for name in names], frame.column(time)
-    if frame.index.nlevels != 2:
-        raise PanelError("Name the columns with `unit=` and `time=`, or index a pandas frame by (unit, time).")
-    # A level named for one role leaves the other level for the other role.
-    swapped = (unit is not None and unit == frame.index.names[1]) or (time is not None and time == frame.index.names[0])
-    levels = frame.index.swaplevel() if swapped else frame.index
-    units = [pd.Series(levels.get_level_values(0))] if unit is None else [frame.column(name) for name in names]
-    return units, pd.Series(levels.get_level_values(1)) if time is None else frame.column(time)
-
-
-def _factorize(column: pd.Series) -> tuple[Int[np.ndarray, "n"], pd.Index]:
-    """Codes, -1 for a missing or blank label, and the distinct labels in order of appearance."""
-    codes, labels = pd.factorize(column)
-    if labels.dtype.kind not in "iufMm":
-        blank = np.array([isinstance(label, str) and not label.strip() for label in labels], bool)
-        if blank.any():
-            return _factorize(column.mask(column.isin(labels[blank])))
-    return codes, labels.rename(column.name)
-
-
-def _sorted_units(codes: np.ndarray, labels: pd.Index) -> tuple[Int[np.ndarray, "n"], pd.Index]:
-    """Number units by their labels' order, so that neither row order nor dtype changes a seeded draw."""
-    labels = pd.Index(np.asarray(labels), name=labels.name) if isinstance(labels, pd.CategoricalIndex) else labels
-    if labels.is_monotonic_increasing:
-        return codes, labels
-    try:
-        order = labels.argsort()
-    except TypeError:
-        order = labels.map(repr).argsort()
-    return np.argsort(order)[codes], labels[order]
-
-
-def _units(parts: list[tuple[np.ndarray, pd.Index]]) -> tuple[Int[np.ndarray, "n"], pd.Index]:
-    ordered = [_sorted_units(*part) for part in parts]
-    if len(ordered) == 1:
-        return ordered[0]
-    levels = [labels for _, labels in ordered]
-    sizes = [len(labels) for labels in levels]
-    codes, used = pd.factorize(np.ravel_multi_index(tuple(codes for codes, _ in ordered), sizes), sort=True)
-    return codes, pd.MultiIndex(levels, np.unravel_index(used, sizes), names=[labels.name for labels in levels])
-
-
-def index_rows(frame: Frame, unit: Columns, time: Hashable) -> RowIndex:
-    """Number the units and periods, and refuse rows that share both."""
-    unit_columns, time_column = _label_columns(frame, unit, time)
+def index_rows(frame: Frame, unit: Columns, time: Hashable, n_columns: int = 1) -> RowIndex:
+    """Number the units and periods. Refuses rows that share both, and a grid too large for `n_columns`."""
+    columns = label_columns(frame, unit, time)
     if not len(frame):
         raise PanelError("The data have no rows.")
-    columns, notes = [*unit_columns, time_column], []
-    parts = [_factorize(column) for column in columns]
-    labelled = None
-    if lacking := [repr(labels.name) for codes, labels in parts if codes.min() < 0]:
-        labelled = np.logical_and.reduce([codes >= 0 for codes, _ in parts])
-        if not labelled.any():
-            raise PanelError(f"No row has both a unit and a time label: {' and '.join(lacking)} is missing.")
-        where = listing(frame.index[~labelled])
-        notes.append(
-            warn(
-                f"Dropped {counted((~labelled).sum(), 'row')} with a missing label in {' or '.join(lacking)} (at "
-                f"{where})."
-            )
-        )
-        parts = [_factorize(column[labelled]) for column in columns]
-    for number, (_, labels) in enumerate(parts):
-        if clashes := near_duplicates(
-            pd.Index(np.asarray(labels)) if isinstance(labels, pd.CategoricalIndex) else labels
-        ):
-            treated = "the same period" if number == len(unit_columns) else "different units"
-            notes.append(
-                warn(
-                    f"Labels in {labels.name!r} differ only in case or spaces, and count as {treated}: "
-                    f"{listing(clashes, 3)}."
-                )
-            )
+    parts, labelled, notes = _labelled_rows(columns, frame.index)
+    for part in parts:
+        if clashes := near_duplicates(part.labels):
+            treated = "the same period" if part is parts[-1] else "different units"
+            name = part.labels.name
+            notes.append(warn(f"Labels in {name!r} differ only in case or spaces, and count as {treated}: {clashes}."))
 
-    unit_codes, units = _units(parts[:-1])
-    time_codes, labels = parts[-1]
-    clock = time_clock(labels, time_column.name)
-    positions, first, merged = np.unique(clock.ticks, return_index=True, return_inverse=True)
-    if clock.unit not in ("", "days", "instants"):
-        notes.append(f"Time is counted in {clock.unit}.")
-    check_memory(
-        4.0 * len(units) * len(positions),
-        f"A grid of {len(units):,} units by {len(positions):,} periods, for {len(unit_codes):,} rows,",
-        "Check that the units share their time labels; if those are timestamps, round them to a period.",
-    )
-    index = RowIndex(labelled, unit_codes, merged[time_codes], units, labels[first], positions, tuple(notes))
-    if not (index.cell[1:] > index.cell[:-1]).all():
-        repeated = np.flatnonzero(index._row_of_cell[index.cell] != np.arange(len(index.cell)))
-        if len(repeated):
-            raise PanelError(
-                f"The data have duplicate rows for a unit and period: {index.describe(repeated)}. "
-                "Drop or aggregate them, or name more columns in `unit`."
-            )
+    (unit_codes, units), (time_codes, labels) = number_units(parts[:-1]), parts[-1]
+    clock = time_clock(labels)
+    positions, first, period = np.unique(clock.positions, return_index=True, return_inverse=True)
+    if clock.period:
+        notes.append(f"Time is counted in {clock.period}.")
+    check_grid((len(units), len(positions)), n_columns, len(frame))
+    in_time = (period == np.arange(len(period))).all()
+    cell = (unit_codes * len(positions) + (time_codes if in_time else period[time_codes])).ravel()
+    index = RowIndex(labelled, cell, units, labels[first], positions, tuple(notes))
+    if not index.in_order and np.count_nonzero(index.mask()) < len(cell):
+        raise PanelError(
+            "The data have duplicate rows for a unit and period: "
+            f"{index.describe(np.flatnonzero(pd.Index(cell).duplicated()))}. Drop or aggregate them, or name more "
+            "columns in `unit`."
+        )
     return index
+
+
+def _labelled_rows(columns: list[pd.Series], rows: pd.Index) -> tuple[list[Coded], np.ndarray | None, list[str]]:
+    """The columns numbered without the rows that lack a label, which rows those leave, and a note on them."""
+    parts = factorize_blocks(columns) or [factorize(column) for column in columns]
+    lacking = " or ".join(repr(labels.name) for codes, labels in parts if codes.min() < 0)
+    if not lacking:
+        return parts, None, []
+    labelled = np.logical_and.reduce([codes >= 0 for codes, _ in parts])
+    if not labelled.any():
+        raise PanelError(f"No row has both a unit and a time label: {lacking} is missing.")
+    count, where = counted((~labelled).sum(), "row"), listing(rows[~labelled])
+    note = warn(f"Dropped {count} with a missing label in {lacking} (at index {where}).")
+    return [factorize(column[labelled]) for column in columns], labelled, [note]

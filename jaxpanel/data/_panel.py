@@ -10,7 +10,7 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from jaxpanel._errors import PanelError, counted, listing, warn
-from jaxpanel.data._device import Placement
+from jaxpanel.data._device import Placement, aligned_zeros
 from jaxpanel.data._formula import ParsedFormula
 from jaxpanel.inference._resampling import Sample
 
@@ -22,6 +22,14 @@ class Term(NamedTuple):
     columns: tuple[int, ...]
     options: Mapping[str, Any] | None
     """The keyword arguments of `s(...)`; None for a linear term."""
+
+
+def compact_cells(mask: Bool[np.ndarray, "N T"]) -> Int[np.ndarray, "N T"]:
+    """Each cell's place in the flattened grid once empty units and periods are gone, or -1 if it is masked."""
+    units, periods = mask.any(1), mask.any(0)
+    places = np.add.outer((np.cumsum(units) - 1) * periods.sum(), np.cumsum(periods) - 1)
+    places[~mask] = -1
+    return places
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +57,7 @@ class Panel:
     """The relative rounding error with which each column of `x` was stored."""
     formula: ParsedFormula
     spec: Any
+    """What the regressors learnt from the data, for evaluating them at new points."""
     notes: tuple[str, ...]
     placement: Placement
 
@@ -85,19 +94,21 @@ class Panel:
         """Only those observed cells, without the units and periods that are left empty."""
         mask = cells & self.observed
         units, periods = mask.any(1), mask.any(0)
-        place = (np.cumsum(units) - 1)[:, None] * periods.sum() + np.cumsum(periods) - 1
         grid = np.ix_(units, periods)
         kept = mask[grid]
+        y, x = aligned_zeros(kept.shape), aligned_zeros((*kept.shape, self.x.shape[2]))
+        np.copyto(y, self.y[grid], where=kept)
+        np.copyto(x, self.x[grid], where=kept[:, :, None])
         return dataclasses.replace(
             self,
-            y=np.where(kept, self.y[grid], 0),
-            x=np.where(kept[:, :, None], self.x[grid], 0),
+            y=y,
+            x=x,
             mask=None if kept.all() else kept,
             common=None if self.common is None else self.common[periods],
             positions=self.positions[periods],
             units=self.units[units],
             periods=self.periods[periods],
-            cells=np.where(self.cells < 0, -1, np.where(mask, place, -1).ravel()[self.cells]),
+            cells=np.where(self.cells < 0, -1, compact_cells(mask).ravel()[self.cells]),
         )
 
     def without_short_units(self, needed: int, model: str) -> "Panel":

@@ -1,5 +1,6 @@
 """From a formula and a frame to a `Panel`."""
 
+import math
 from collections.abc import Hashable, Sequence
 from typing import Any
 
@@ -7,17 +8,18 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Bool, Float, Int
 
-from jaxpanel._errors import PanelError, counted, listing, warn
-from jaxpanel.data._design import Evaluator
+from jaxpanel._errors import PanelError, warn
+from jaxpanel.data._columns import cancellation
+from jaxpanel.data._design import Evaluated, Evaluator
 from jaxpanel.data._device import Placement, Precision, aligned_zeros
-from jaxpanel.data._expressions import Gaps
-from jaxpanel.data._formula import ParsedFormula, parse_formula, single_term
+from jaxpanel.data._dummies import Values, plain_name
+from jaxpanel.data._formula import ParsedFormula, ParsedTerm, parse_formula, single_term
 from jaxpanel.data._frames import Frame
 from jaxpanel.data._index import Columns, RowIndex, index_rows
-from jaxpanel.data._memory import check_memory
-from jaxpanel.data._panel import Panel, Term
-
-Values = dict[str, Float[np.ndarray, "n"]]
+from jaxpanel.data._labels import near_duplicates
+from jaxpanel.data._memory import check_grid
+from jaxpanel.data._panel import Panel, Term, compact_cells
+from jaxpanel.data._rows import complete_rows, defined_rows, shape_notes
 
 
 def read_panel(
@@ -53,219 +55,152 @@ def read_panel(
         raise PanelError(f"This estimator takes no s(...) term such as {curved[0]}. Use sieve_cce or kernel_ridge.")
     if regressors and not parsed.terms:
         raise PanelError(f"The formula {formula!r} has no regressor.")
-    index = index_rows(frame, unit, time)
-    shared = [single_term(name, lookup=name in frame) for name in _common_names(common)]
     parts = list(dict.fromkeys(part for term in parsed.terms for part in term.parts))
     if parsed.outcome in parts:
-        raise PanelError(f"The outcome {parsed.outcome} is also a regressor.")
+        raise PanelError(f"The outcome {parsed.label(parsed.outcome)} is also a regressor.")
+    shared = [single_term(name, lookup=name in frame) for name in _common_names(common)]
+    index = index_rows(frame, unit, time, 1 + len(parts))
 
-    evaluator = Evaluator(frame, [parsed.outcome, *parts, *shared], parsed.namespace, index)
-    gaps = {parsed.as_typed(str(term), term): evaluator.gaps(term) for term in (parsed.outcome, *parts, *shared)}
-    usable = ~np.logical_or.reduce([gap.missing for gap in gaps.values()])
-    _check_rows(usable, gaps)
-    groups = [evaluator.evaluate(terms, usable) if terms else None for terms in ([parsed.outcome], parts, shared)]
-    outcome, columns, factors = (_named(parsed, {} if group is None else group.columns) for group in groups)
-    if (
-        list(outcome) != [parsed.as_typed(str(parsed.outcome), parsed.outcome)] and any("[" in name for name in outcome)
-    ) or len(outcome) != 1:
-        raise PanelError(f"The outcome {parsed.outcome} must be one numeric column.")
+    every = [parsed.outcome, *parts, *shared]
+    evaluator = Evaluator(frame, every, parsed.with_names(shared), index)
+    usable, notes = complete_rows({parsed.label(term): evaluator.gaps(term) for term in every}, index)
+    while True:  # Levels and knots come from the usable rows, so evaluate again if more have to go.
+        left, right, observed = (evaluator.evaluate(terms, usable) for terms in ([parsed.outcome], parts, shared))
+        outcome, columns, factors = (_named(parsed, group) for group in (left, right, observed))
+        usable, undefined = defined_rows(usable, outcome | columns | factors, index)
+        notes += undefined
+        if not undefined:
+            break
+    if list(left.columns[parsed.outcome]) != [plain_name(parsed.outcome)]:
+        raise PanelError(f"The outcome {parsed.label(parsed.outcome)} must be one numeric column.")
+    if "Intercept" in columns:
+        raise PanelError("A regressor cannot be named 'Intercept'. The estimators add their own where they have one.")
+    terms = tuple(_term(term, right) for term in parsed.terms)
+    resolutions = [evaluator.resolution(part) for part, found in right.columns.items() for _ in found]
+    notes += _level_notes(right)
 
-    usable, notes = _usable_rows(usable, gaps, outcome | columns | factors, index)
     if difference:
-        earlier = index.earlier(1)
-        outcome, columns, factors = (
-            {name: _differenced(v, earlier, usable) for name, v in group.items()}
-            for group in (outcome, columns, factors)
-        )
-        usable = usable & (earlier >= 0) & usable[earlier]
+        levels = columns
+        usable, (outcome, columns, factors) = _differences(usable, (outcome, columns, factors), index)
+        lost = (cancellation(levels[name], np.where(usable, columns[name], np.nan)) for name in columns)
+        resolutions = [error * times for error, times in zip(resolutions, lost, strict=True)]
         notes.append(
             "All variables are in first differences, which costs each unit its first row and the row after any gap."
         )
-        _check_rows(usable, {"the first difference": Gaps(~usable, ~usable)})
 
-    names = tuple(columns)
-    spans = (
-        {}
-        if groups[1] is None
-        else {
-            part: [names.index(parsed.as_typed(name, part)) for name in found]
-            for part, found in groups[1].columns.items()
-        }
-    )
-    terms = tuple(_term(term, spans) for term in parsed.terms)
-    stored = {column: evaluator.resolution(part) for part, span in spans.items() for column in span}
-    units, periods, cells = _compact(index, usable)
-    notes += _shape_notes(index, units, periods)
-    shape = (int(units.sum()), int(periods.sum()))
-    check_memory(
-        4.0 * shape[0] * shape[1] * (len(names) + 1),
-        f"A panel of {shape[0]:,} x {shape[1]:,} with {len(names):,} regressors",
-        "Fit fewer units, periods or regressors.",
-    )
+    mask, units, periods, cells = _layout(index, usable)
+    notes += shape_notes(index, units, periods)
+    check_grid(mask.shape, 1 + len(columns), len(frame))
+    places = slice(-1) if index.in_order and mask.size == len(cells) and usable.all() else cells
     return Panel(
-        y=_on_grid(list(outcome.values()), usable, cells, shape)[:, :, 0],
-        x=_on_grid(list(columns.values()), usable, cells, shape),
-        mask=None
-        if len(cells) == shape[0] * shape[1]
-        else np.bincount(cells, minlength=shape[0] * shape[1]).reshape(shape) > 0,
-        common=_by_period(factors, usable, cells % shape[1], index) if factors else None,
+        y=_on_grid(outcome, places, mask.shape)[:, :, 0],
+        x=_on_grid(columns, places, mask.shape),
+        mask=None if mask.all() else mask,
+        common=_by_period(factors, cells, mask.shape[1], index) if factors else None,
         positions=index.positions[periods],
         units=index.units[units],
         periods=index.periods[periods],
-        cells=_spread(_spread(cells, usable), index.labelled),
+        cells=_with_unlabelled(cells, index.labelled),
         row_labels=frame.index,
         outcome=next(iter(outcome)),
-        names=names,
+        names=tuple(columns),
         common_names=tuple(factors),
         terms=terms,
-        resolutions=tuple(stored[column] for column in range(len(names))),
+        resolutions=tuple(resolutions),
         formula=parsed,
-        spec=None if groups[1] is None else groups[1].spec,
+        spec=right.spec,
         notes=(*index.notes, *notes),
         placement=placement,
     )
 
 
 def _common_names(common: object) -> list[str]:
-    names = [common] if isinstance(common, str) else common
+    names = [common] if isinstance(common, str) else () if common is None else common
     if not isinstance(names, list | tuple) or not all(isinstance(name, str) for name in names):
         raise PanelError("`common` takes the name of a column, or a list of names.")
     return list(dict.fromkeys(names))
 
 
-def _named(parsed: ParsedFormula, columns: dict[Any, Values]) -> Values:
-    return {parsed.as_typed(name, term): values for term, found in columns.items() for name, values in found.items()}
+def _named(parsed: ParsedFormula, group: Evaluated) -> Values:
+    pairs = [
+        (parsed.as_typed(name, term), values) for term, found in group.columns.items() for name, values in found.items()
+    ]
+    if len(named := dict(pairs)) < len(pairs):
+        raise PanelError("Two terms of the formula give columns of the same name. Rename one of their variables.")
+    return named
 
 
-def _term(term: Any, spans: dict[Any, list[int]]) -> Term:
-    columns = tuple(column for part in term.parts for column in spans[part])
+def _term(term: ParsedTerm, regressors: Evaluated) -> Term:
+    owners = [part for part, found in regressors.columns.items() for _ in found]
+    columns = tuple(column for part in term.parts for column, owner in enumerate(owners) if owner == part)
     if not columns:
         raise PanelError(f"{term.label} takes only one value in the rows used, or repeats another term. Remove it.")
-    if term.options is not None and (len(columns) != len(term.parts) or len(set(columns)) < len(columns)):
+    numeric = all(list(regressors.columns[part]) == [plain_name(part)] for part in term.parts)
+    if term.options is not None and not (numeric and len(set(columns)) == len(columns)):
         raise PanelError(f"Each argument of {term.label} must be a different numeric variable.")
     return Term(term.label, columns, term.options)
 
 
-def _check_rows(usable: Bool[np.ndarray, "n"], gaps: dict[str, Gaps]) -> None:
+def _level_notes(regressors: Evaluated) -> list[str]:
+    return [
+        warn(f"Categories of {name} differ only in case or spaces, and get separate dummies: {clashes}.")
+        for name, state in regressors.spec.items()
+        if "levels" in state and (clashes := near_duplicates(state["levels"]))
+    ]
+
+
+def _differences(
+    usable: Bool[np.ndarray, "n"], groups: Sequence[Values], index: RowIndex
+) -> tuple[Bool[np.ndarray, "n"], list[Values]]:
+    """The usable rows that follow a usable row, and each column's change since that row."""
+    earlier = index.earlier(1)
+    usable = usable & (earlier >= 0) & usable[earlier]
     if not usable.any():
-        worst = max(gaps, key=lambda name: int(gaps[name].missing.sum()))
-        raise PanelError(
-            f"No row is usable: {worst} is missing in {gaps[worst].missing.sum():,} of {len(usable):,} rows. "
-            "Lags and differences need periods that are adjacent on the time grid."
-        )
+        raise PanelError("No row is usable: first differences need periods that are adjacent in time.")
+    with np.errstate(all="ignore"):
+        return usable, [{name: values - values[earlier] for name, values in group.items()} for group in groups]
 
 
-def _usable_rows(
-    complete: Bool[np.ndarray, "n"], gaps: dict[str, Gaps], values: Values, index: RowIndex
-) -> tuple[Bool[np.ndarray, "n"], list[str]]:
-    """Refuse infinite values, drop undefined ones too, and account for every dropped row."""
-    notes, usable = [], complete
-    edge = np.logical_or.reduce([gap.edge for gap in gaps.values()])
-    if edge.any():
-        notes.append(f"Lags and differences use up {counted(edge.sum(), 'row')} at the ends of the units' series.")
-    if (lost := ~complete & ~edge).any():
-        causes = [f"{name} ({count:,})" for name, gap in gaps.items() if (count := (gap.missing & lost).sum())]
-        notes.append(
-            warn(
-                f"Dropped {counted(lost.sum(), 'row')} with a missing value in {listing(causes)}: "
-                f"{index.describe(np.flatnonzero(lost))}."
-            )
-        )
-    for name, column in values.items():
-        if not (bad := ~np.isfinite(column) & complete).any():
-            continue
-        if (infinite := np.flatnonzero(np.isinf(column) & bad)).size:
-            raise PanelError(
-                f"{name} is infinite in {counted(len(infinite), 'row')} ({index.describe(infinite)}), as the log of "
-                "zero or a division by zero would be. Drop those rows or change the term."
-            )
-        if (rows := np.flatnonzero(bad & usable)).size:
-            notes.append(
-                warn(
-                    f"Dropped {counted(len(rows), 'row')} where {name} is undefined, as the log of a negative number "
-                    f"is: {index.describe(rows)}."
-                )
-            )
-            usable = usable & ~bad
-            _check_rows(usable, {name: Gaps(bad, bad)})
-    return usable, notes
-
-
-def _differenced(
-    values: Float[np.ndarray, "n"], earlier: Int[np.ndarray, "n"], usable: Bool[np.ndarray, "n"]
-) -> Float[np.ndarray, "n"]:
-    known = np.where(usable, values, 0)
-    return known - known[earlier]
-
-
-def _compact(
+def _layout(
     index: RowIndex, usable: Bool[np.ndarray, "n"]
-) -> tuple[Bool[np.ndarray, "N"], Bool[np.ndarray, "T"], Int[np.ndarray, "used"]]:
-    """The units and periods that keep a row, and each usable row's cell in their grid."""
-    if usable.all():
-        return np.ones(len(index.units), bool), np.ones(len(index.periods), bool), index.cell
-    unit, period = index.unit[usable], index.period[usable]
-    units, periods = (
-        np.bincount(unit, minlength=len(index.units)) > 0,
-        np.bincount(period, minlength=len(index.periods)) > 0,
-    )
-    return units, periods, (np.cumsum(units) - 1)[unit] * periods.sum() + (np.cumsum(periods) - 1)[period]
-
-
-def _shape_notes(index: RowIndex, units: Bool[np.ndarray, "N"], periods: Bool[np.ndarray, "T"]) -> list[str]:
-    for kept, labels, noun in ((units, index.units, "unit"), (periods, index.periods, "period")):
-        if kept.sum() < 2:
-            raise PanelError(
-                f"The usable rows have only one {noun} ({labels[kept][0]}). A panel needs several units and periods."
-            )
-    notes = []
-    if not units.all():
-        notes.append(
-            warn(f"Left out {counted((~units).sum(), 'unit')} with no usable row: {listing(index.units[~units])}.")
-        )
-    skipped = np.diff(index.positions[periods]) - 1
-    if skipped.any():
-        after = listing(index.periods[periods][:-1][skipped > 0], 3)
-        notes.append(
-            f"No unit is observed in {counted(skipped.sum(), 'period')} of the time grid (after {after}). Lags and "
-            "HAC weights count these as time that passed."
-        )
-    return notes
+) -> tuple[Bool[np.ndarray, "n_kept t_kept"], Bool[np.ndarray, "N"], Bool[np.ndarray, "T"], Int[np.ndarray, "n"]]:
+    """The mask over the units and periods that keep a row, which those are, and each row's cell or -1."""
+    complete = usable.all()
+    mask = np.ones(index.shape, bool) if complete and len(usable) == math.prod(index.shape) else index.mask(usable)
+    units, periods = np.asarray(mask.any(1)), np.asarray(mask.any(0))
+    if units.all() and periods.all():
+        return mask, units, periods, index.cell if complete else np.where(usable, index.cell, -1)
+    return mask[units].compress(periods, axis=1), units, periods, index.by_row(compact_cells(mask))
 
 
 def _on_grid(
-    columns: list[Float[np.ndarray, "n"]],
-    usable: Bool[np.ndarray, "n"],
-    cells: Int[np.ndarray, "used"],
-    shape: tuple[int, int],
+    columns: Values, places: Int[np.ndarray, "n"] | slice, shape: tuple[int, ...]
 ) -> Float[np.ndarray, "N T k"]:
-    grid = aligned_zeros((shape[0] * shape[1], len(columns)))
-    in_order = len(cells) == len(grid) and bool((cells[1:] > cells[:-1]).all())
-    for number, column in enumerate(columns):
-        grid[slice(None) if in_order else cells, number] = column if len(cells) == len(column) else column[usable]
-    return grid.reshape(*shape, len(columns))
+    grid = aligned_zeros((math.prod(shape) + 1, len(columns)))  # The spare last row takes the dropped rows.
+    for number, column in enumerate(columns.values()):
+        grid[:, number][places] = column
+    return grid[:-1].reshape(*shape, len(columns))
 
 
-def _spread(cells: Int[np.ndarray, "k"], kept: Bool[np.ndarray, "n"] | None) -> Int[np.ndarray, "n"]:
-    if kept is None or len(cells) == len(kept):
+def _with_unlabelled(cells: Int[np.ndarray, "n"], labelled: Bool[np.ndarray, "rows"] | None) -> Int[np.ndarray, "rows"]:
+    if labelled is None:
         return cells
-    every = np.full(len(kept), -1)
-    every[kept] = cells
+    every = np.full(len(labelled), -1)
+    every[labelled] = cells
     return every
 
 
 def _by_period(
-    factors: Values, usable: Bool[np.ndarray, "n"], period: Int[np.ndarray, "used"], index: RowIndex
+    factors: Values, cells: Int[np.ndarray, "n"], n_periods: int, index: RowIndex
 ) -> Float[np.ndarray, "T q"]:
-    table = np.full((period.max() + 1, len(factors)), -np.inf)
-    for number, (name, column) in enumerate(factors.items()):
-        values = column[usable]
-        np.maximum.at(table[:, number], period, values)
-        differs = table[period, number] - values > 1e-9 * np.ptp(values) + 1e-14 * np.abs(values)
-        if differs.any():
+    rows = np.flatnonzero(cells >= 0)
+    period, table = cells[rows] % n_periods, np.full((len(factors), n_periods), -np.inf)
+    for series, (name, column) in zip(table, factors.items(), strict=True):
+        values = column[rows]
+        np.maximum.at(series, period, values)
+        if (differs := series[period] - values > 1e-9 * np.ptp(values) + 1e-14 * np.abs(values)).any():
             raise PanelError(
-                f"{name} is listed in `common` but differs between units "
-                f"({index.describe(np.flatnonzero(usable)[differs], 1)}). An observed common factor has one value in "
-                "each period; put other variables in the formula."
+                f"{name} is listed in `common` but differs between units ({index.describe(rows[differs], 1)}). An "
+                "observed common factor has one value in each period; put other variables in the formula."
             )
-    return table
+    return np.ascontiguousarray(table.T)

@@ -18,20 +18,24 @@ def check_regressors(status: Status, names: Sequence[str], resolutions: Sequence
     labels, varies, kept = np.array(names, object), np.asarray(status.varies), np.asarray(status.kept)
     if not varies.all():
         raise PanelError(
-            f"{listing(labels[~varies])} has no variation left once {projection} are removed: it is absorbed, as a "
+            f"{_subject(labels[~varies])} has no variation left once {projection} are removed: it is absorbed, as a "
             "regressor is that is constant over time or the same for all units. Remove it from the formula."
         )
     if not kept.all():
         raise PanelError(
-            f"{listing(labels[~kept])} is collinear with the regressors before it once {projection} are removed. "
+            f"{_subject(labels[~kept])} is collinear with the regressors before it once {projection} are removed. "
             "Remove one of them from the formula."
         )
     if (coarse := np.asarray(status.signal) < 2 * np.array(resolutions)).any():
         raise PanelError(
-            f"{listing(labels[coarse])} is absorbed or collinear: what is left once {projection} and the other "
-            "regressors are removed is no more than the rounding error of its float32 column. Remove it, or load it "
-            "as float64."
+            f"{_subject(labels[coarse])} is absorbed or collinear: what is left once {projection} and the other "
+            "regressors are removed is no more than the rounding error of a float32 column or of a difference. Remove "
+            "it, or load it with more digits."
         )
+
+
+def _subject(names: np.ndarray) -> str:
+    return "Each of " * (len(names) > 1) + listing(names)
 
 
 def check_averages(panel: Panel) -> Panel:
@@ -77,9 +81,9 @@ def check_inference(
         )
     if not all(np.isfinite(values).all() for values in estimates):
         raise PanelError("The fit overflowed. Rescale variables whose values are beyond about 1e70 or under 1e-70.")
-    flat, outcome = (np.nan_to_num(resids.ravel()) if np.isnan(resids[:, 0]).any() else resids.ravel(), panel.y.ravel())
+    unexplained, total = np.einsum("it,it", resids, resids), np.einsum("it,it", panel.y, panel.y)
     notes = []
-    if flat @ flat <= 1e-26 * (outcome @ outcome):
+    if (np.nansum(resids**2) if np.isnan(unexplained) else unexplained) <= 1e-26 * total:
         notes.append(warn(f"The model fits {panel.outcome} exactly, so the standard errors are rounding noise."))
     if cov in ("cluster", "pesaran") and n_units < _FEW:
         notes.append(warn(f"The variance rests on the dispersion of only {n_units} units and is unreliable."))
