@@ -1,8 +1,9 @@
 """The front ends: a formula and a frame in, a labelled result out. `jaxpanel` itself exports them all."""
 
 from jaxpanel.estimators._cce import cce
+from jaxpanel.estimators._dependence import cd_test
 from jaxpanel.estimators._fixed_effects import fixed_effects
 from jaxpanel.estimators._mean_group import mean_group
 from jaxpanel.estimators._scce import scce
 
-__all__ = ["cce", "fixed_effects", "mean_group", "scce"]
+__all__ = ["cce", "cd_test", "fixed_effects", "mean_group", "scce"]

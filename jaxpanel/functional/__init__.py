@@ -7,20 +7,34 @@ They never raise on values. What could not be estimated is NaN, and the result's
 
 from jaxpanel.functional._bootstrap import bootstrap
 from jaxpanel.functional._cce import cce
+from jaxpanel.functional._curve import Curve
+from jaxpanel.functional._dependence import CDTest, cd_test
 from jaxpanel.functional._fixed_effects import fixed_effects
+from jaxpanel.functional._homogeneity import HomogeneityTest, slope_homogeneity_test
 from jaxpanel.functional._linear import LinearFit, Status
 from jaxpanel.functional._linearity import LinearityTest, linearity_test
 from jaxpanel.functional._mean_group import mean_group
 from jaxpanel.functional._scce import scce
+from jaxpanel.functional._sieve import SieveFit, sieve_cce
+from jaxpanel.functional._unit_curves import HeterogeneousFit, unit_curves
 
 __all__ = [
+    "CDTest",
+    "Curve",
+    "HeterogeneousFit",
+    "HomogeneityTest",
     "LinearFit",
     "LinearityTest",
+    "SieveFit",
     "Status",
     "bootstrap",
     "cce",
+    "cd_test",
     "fixed_effects",
     "linearity_test",
     "mean_group",
     "scce",
+    "sieve_cce",
+    "slope_homogeneity_test",
+    "unit_curves",
 ]

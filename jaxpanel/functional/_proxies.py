@@ -9,7 +9,7 @@ from jaxpanel._errors import PanelError
 from jaxpanel.functional._linear import as_draw, solve
 from jaxpanel.inference._resampling import Draw, Sample
 from jaxpanel.ops._averages import Averages, cross_section_averages, stack_columns, standardize_columns
-from jaxpanel.ops._kernel import Time
+from jaxpanel.ops._kernel import Time, Weights
 from jaxpanel.ops._moments import project, project_series
 from jaxpanel.ops._power_splines import spline_terms
 from jaxpanel.ops._projection import Annihilator, annihilator
@@ -44,6 +44,13 @@ def proxy_space(averages: Averages, observed: Float[Array, "T q"], knots: int | 
         curved = spline_terms(proxies[:, : averages.values.shape[1]], knots, averages.present)
         proxies = jnp.concatenate([proxies, curved], axis=1)
     return annihilator(proxies, averages.present)
+
+
+def average_space(sample: Sample, weights: Weights, *, trend: bool, outcome: bool = True) -> Annihilator:
+    """The linear CCE space of a panel, with or without the outcome's average."""
+    averages = cross_section_averages(*sample[:3], weights)
+    observed = observed_factors(sample.y, sample.common, trend, sample.time)
+    return proxy_space(averages if outcome else averages.of_regressors(), observed)
 
 
 def draws_by_counts(

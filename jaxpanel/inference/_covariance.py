@@ -7,12 +7,15 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxpanel._errors import check_count, check_option
-from jaxpanel.ops._kernel import Time, precise
+from jaxpanel.ops._kernel import Time, divide, precise
 
-Cov: TypeAlias = Literal["cluster", "hac", "driscoll_kraay", "robust", "classical", "pesaran"]
+Cov: TypeAlias = Literal["cluster", "hac", "driscoll_kraay", "robust", "classical", "pesaran", "hac_leverage"]
 
 SANDWICHES = ("cluster", "hac", "driscoll_kraay", "robust", "classical")
 """The covariances that any least-squares fit can have."""
+
+UNIT_COVARIANCES = ("hac_leverage", "hac", "robust", "classical")
+"""Those of one unit's own regression."""
 
 
 def default_lags(n_periods: int) -> int:
@@ -99,6 +102,35 @@ def covariance(
         meat = meat * nobs / df_resid
     product = bread @ meat @ bread.T
     return (product + product.T) / 2
+
+
+@precise
+def unit_covariance(
+    design: Float[Array, "N K T"],
+    bread: Float[Array, "N K K"],
+    resids: Float[Array, "N T"],
+    nobs: Float[Array, "N"],
+    df_resid: Float[Array, "N"],
+    *,
+    cov: str,
+    lags: int | None = None,
+    time: Time = None,
+) -> Float[Array, "N K K"]:
+    """The covariance of each unit's own least-squares coefficients.
+
+    `"hac_leverage"` is `"hac"` with each residual divided by one less its leverage, as in HC3. The
+    leverage of whatever was projected out beforehand counts at its average.
+    """
+    check_option("cov", cov, UNIT_COVARIANCES)
+    if cov == "classical":
+        return bread * divide((resids**2).sum(1), df_resid)[:, None, None]
+    smoother = bread @ design
+    if cov == "hac_leverage":
+        leverage = (smoother * design).sum(1)
+        share = divide(df_resid, nobs - leverage.sum(1))
+        resids = divide(resids, share[:, None] * jnp.maximum(1 - leverage, 0.01))
+    products = long_run_products(smoother * resids[:, None], 0 if cov == "robust" else lags, time)
+    return products * divide(nobs, df_resid)[:, None, None] if cov == "robust" else products
 
 
 @precise

@@ -4,6 +4,7 @@ Everything here works under `jit`, `vmap` and `grad`, follows its input's dtype 
 """
 
 from jaxpanel.ops._averages import Averages, cross_section_averages
+from jaxpanel.ops._eigen import Eigen, leading_eigen
 from jaxpanel.ops._moments import Moments, Projected, project
 from jaxpanel.ops._projection import Annihilator, annihilate, annihilator, orthonormal_rows
 from jaxpanel.ops._quantiles import quantiles
@@ -12,12 +13,14 @@ from jaxpanel.ops._solve import Inverse, symmetric_inverse
 __all__ = [
     "Annihilator",
     "Averages",
+    "Eigen",
     "Inverse",
     "Moments",
     "Projected",
     "annihilate",
     "annihilator",
     "cross_section_averages",
+    "leading_eigen",
     "orthonormal_rows",
     "project",
     "quantiles",

@@ -20,6 +20,10 @@ class Averages(NamedTuple):
     size: Float[Array, "C"]
     """The root mean square of the data that were averaged, which sets the level of rounding noise."""
 
+    def of_regressors(self) -> "Averages":
+        """Without the outcome's average."""
+        return Averages(self.values[:, 1:], self.present, self.size[1:])
+
 
 def unit_weights(y: Float[Array, "N T"], weights: Weights = None) -> Float[Array, "N"]:
     """The weights, or one for each unit."""

@@ -1,11 +1,19 @@
-"""Quantiles for placing knots."""
+"""Quantiles for placing knots: by sorting for a short series, and by radix selection for a whole panel."""
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Float
+
+from jaxpanel.ops._blocks import over_units
+from jaxpanel.ops._kernel import Mask
+
+_DIGITS = 256
 
 
 def quantiles(
-    values: Float[Array, "*batch n"], probabilities: tuple[float, ...], mask: Bool[Array, "*#batch n"] | None = None
+    values: Float[Array, "*batch n"],
+    probabilities: tuple[float, ...] | Float[Array, "J"],
+    mask: Bool[Array, "*#batch n"] | None = None,
 ) -> Float[Array, "*batch J"]:
     """Quantiles of the unmasked values along the last axis, interpolated as `numpy.quantile` does."""
     seen = jnp.ones(values.shape, bool) if mask is None else jnp.broadcast_to(mask, values.shape)
@@ -17,6 +25,57 @@ def quantiles(
     upper = jnp.take_along_axis(ordered, jnp.minimum(below + 1, last), axis=-1)
     between = lower + (place - below.astype(values.dtype)) * (upper - lower)
     return jnp.where(seen.any(-1, keepdims=True), between, 0)
+
+
+def _ordered_bits(values: Array) -> Array:
+    """Unsigned integers in the same order as the floats."""
+    bits = lax.bitcast_convert_type(lax.stop_gradient(values), jnp.dtype(f"uint{8 * values.dtype.itemsize}"))
+    sign = jnp.array(1 << (8 * values.dtype.itemsize - 1), bits.dtype)
+    return jnp.where(bits >= sign, ~bits, bits | sign)
+
+
+def panel_quantiles(
+    values: Float[Array, "N T"], probabilities: Float[Array, "J"], mask: Mask, weights: Float[Array, "N"]
+) -> Float[Array, "J"]:
+    """Quantiles of all observed cells, with each unit repeated as often as its weight says.
+
+    The order statistics are found a byte at a time, from histograms. That takes linear time, needs no
+    sort, and only the histograms cross between devices. Each cell carries the number of the first wanted
+    rank whose leading bytes it still shares.
+    """
+    seen = (weights > 0)[:, None] & (jnp.ones(values.shape, bool) if mask is None else mask)
+    last = weights @ seen.sum(1).astype(values.dtype) - 1
+    place = last * probabilities
+    ranks = lax.stop_gradient(jnp.concatenate([jnp.floor(place), jnp.minimum(jnp.floor(place) + 1, last)]))
+    slots, n_bytes = ranks.shape[0], values.dtype.itemsize
+    numbers = jnp.arange(slots, dtype=jnp.int32)
+
+    def narrow(step: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
+        bins, slot_of_bin, slot_of_rank, left = state
+
+        def count(block: tuple[Array, Array], share: Array) -> tuple[Array, Array]:
+            bits = _ordered_bits(block[0])
+            digit = (bits >> (8 * (n_bytes - 1 - step)).astype(bits.dtype)).astype(jnp.int32) & (_DIGITS - 1)
+            cells = slot_of_bin[block[1]] * _DIGITS + digit
+            return cells, jnp.zeros((slots + 1) * _DIGITS, share.dtype).at[cells].add(share[:, None])
+
+        bins, counts = over_units(count, (values, bins), lax.stop_gradient(weights), width=values.shape[1])
+        totals = counts.reshape(-1, _DIGITS)[slot_of_rank].cumsum(1)
+        passed = totals <= left[:, None]
+        chosen = slot_of_rank * _DIGITS + passed.sum(1, dtype=jnp.int32)
+        slot_of_bin = jnp.full_like(slot_of_bin, slots).at[chosen].min(numbers)
+        return bins, slot_of_bin, slot_of_bin[chosen], left - jnp.where(passed, totals, 0).max(1)
+
+    first = jnp.full((slots + 1) * _DIGITS, slots, jnp.int32).at[0].set(0)
+    start = ((~seen).astype(jnp.int32), first, jnp.zeros_like(numbers), ranks)
+    bins, slot_of_bin, slot_of_rank, _ = lax.fori_loop(0, n_bytes, narrow, start)
+
+    def pick(block: tuple[Array, Array], share: Array) -> tuple[Array, None]:
+        found = slot_of_bin[block[1]][:, None, :] == slot_of_rank[None, :, None]
+        return jnp.where(found, block[0][:, None, :], -jnp.inf).max(2), None
+
+    lower, upper = over_units(pick, (values, bins), weights, width=values.shape[1] * slots)[0].max(0).reshape(2, -1)
+    return lower + (place - jnp.floor(place)) * (upper - lower)
 
 
 def knot_probabilities(knots: int) -> tuple[float, ...]:

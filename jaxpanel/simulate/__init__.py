@@ -1,7 +1,20 @@
 """The papers' simulation designs. Each takes a JAX key first and works under `jit` and `vmap`."""
 
+from jaxpanel.simulate._curves import beta_mixture, beta_mixture_design, sieve_design
 from jaxpanel.simulate._design import Simulated
+from jaxpanel.simulate._dynamic import dynamic_cce_design
 from jaxpanel.simulate._monte_carlo import Estimate, MonteCarlo, monte_carlo, replicate
 from jaxpanel.simulate._scce import scce_design
 
-__all__ = ["Estimate", "MonteCarlo", "Simulated", "monte_carlo", "replicate", "scce_design"]
+__all__ = [
+    "Estimate",
+    "MonteCarlo",
+    "Simulated",
+    "beta_mixture",
+    "beta_mixture_design",
+    "dynamic_cce_design",
+    "monte_carlo",
+    "replicate",
+    "scce_design",
+    "sieve_design",
+]

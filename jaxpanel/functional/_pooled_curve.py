@@ -1,0 +1,156 @@
+"""Pooled regression on features that are made a block of units at a time and never held whole.
+
+One pass adds up the projected cross products. After a small solve, a second makes the residuals and the
+scores. The sieve and kernel ridge differ only in their basis and their penalty.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from jaxpanel.functional._curve import Curve
+from jaxpanel.functional._linear import Status, pooled_inverse
+from jaxpanel.inference._covariance import cluster_sums, covariance, score_sums
+from jaxpanel.ops._basis import features, linear_columns
+from jaxpanel.ops._blocks import over_units
+from jaxpanel.ops._kernel import Mask, Time, divide
+from jaxpanel.ops._moments import projection_width
+from jaxpanel.ops._projection import Annihilator, annihilate, demean
+from jaxpanel.ops._solve import noise_floor
+
+
+class Design(NamedTuple):
+    """A panel, the space to project out of it, and the features to regress on."""
+
+    y: Float[Array, "N T"]
+    x: Float[Array, "N T d"]
+    mask: Bool[Array, "N T"] | None
+    weights: Float[Array, "N"]
+    space: Annihilator
+    basis: Any
+
+    @property
+    def linear(self) -> tuple[int, ...]:
+        """The regressors that enter linearly."""
+        return linear_columns(self.basis.smooth, self.x.shape[2])
+
+    def over_units(self, function: Callable[..., tuple[Any, Any]]) -> tuple[Any, Any]:
+        """`function(y, x, mask, weights)` on blocks in which masked cells hold zero."""
+        columns = jax.eval_shape(features, self.basis, self.x[0]).shape[0]
+
+        def cleaned(block: tuple[Array, Array, Array | None], share: Array) -> tuple[Any, Any]:
+            return function(*zero_masked(*block), share)
+
+        width = projection_width(columns + 1, self.y.shape[1], self.space, self.mask)
+        return over_units(cleaned, self[:3], self.weights, width=width)
+
+
+class Totals(NamedTuple):
+    """Sums over units for the outcome, then every regressor, then the smooth features."""
+
+    gram: Float[Array, "C C"]
+    """Cross products after the projection."""
+    sums: Float[Array, "C"]
+    spread: Float[Array, "C"]
+    """Sums of squares about the units' means."""
+    size: Float[Array, "C"]
+    """Sums of squares about zero."""
+    nobs: Float[Array, ""]
+    dof: Float[Array, ""]
+    """Rows less the dimensions projected out."""
+    n_units: Float[Array, ""]
+
+
+def zero_masked(y: Array, x: Array, mask: Array | None) -> tuple[Array, Array, Array | None]:
+    """The arrays with zero in every masked cell, so that a NaN there reaches no value and no gradient."""
+    return (y, x, None) if mask is None else (jnp.where(mask, y, 0), jnp.where(mask[..., None], x, 0), mask)
+
+
+def all_series(basis: Any, y: Float[Array, "N T"], x: Float[Array, "N T d"]) -> Float[Array, "C N T"]:
+    """The outcome, every regressor and the smooth features."""
+    curved = basis.smooth_features(x.reshape(-1, x.shape[2])).reshape(-1, *y.shape)
+    return jnp.concatenate([y[None], x.transpose(2, 0, 1), curved])
+
+
+def projected(space: Annihilator, series: Float[Array, "C N T"], mask: Mask) -> tuple[Array, Array, Array, Array]:
+    """The series after the projection and after demeaning alone, their means (C, N), and each unit's freedom."""
+    if mask is None:  # Every series has the same projection, so the order of the first two axes is free.
+        centred, means = demean(series)
+        left, dof = annihilate(space, centred)
+        return left, centred, means, jnp.full(series.shape[1], dof[0])
+    centred, means = demean(series.swapaxes(0, 1), mask)
+    left, dof = annihilate(space, centred, mask)
+    return left.swapaxes(0, 1), centred.swapaxes(0, 1), means.T, dof
+
+
+def totals(design: Design) -> Totals:
+    """The first pass."""
+
+    def add(y: Array, x: Array, mask: Array | None, share: Array) -> tuple[None, Totals]:
+        left, centred, means, dof = projected(design.space, all_series(design.basis, y, x), mask)
+        rows = share * (y.shape[1] if mask is None else mask.sum(1).astype(y.dtype))
+        gram = (left * share[None, :, None]).reshape(len(left), -1) @ left.reshape(len(left), -1).T
+        spread = (lax.stop_gradient(centred) ** 2).sum(2) @ share
+        counts = rows.sum(), share @ dof, jnp.where(dof > 0, share, 0).sum()
+        return None, Totals(gram, means @ rows, spread, spread + means**2 @ rows, *counts)
+
+    return design.over_units(add)[1]
+
+
+def coefficient_places(linear: tuple[int, ...], n_regressors: int, n_series: int) -> np.ndarray:
+    """Where the features stand among `all_series`."""
+    return np.array([*(1 + column for column in linear), *range(1 + n_regressors, n_series)])
+
+
+class Normal(NamedTuple):
+    """The normal equations of the features, and whether the regressors have variation of their own."""
+
+    gram: Float[Array, "K K"]
+    cross: Float[Array, "K"]
+    floor: Float[Array, "K"]
+    centre: Float[Array, "K"]
+    status: Status
+
+
+def normal_equations(sums: Totals, linear: tuple[int, ...], n_regressors: int) -> Normal:
+    """Pick the features' part of the totals."""
+    raw, places = slice(1, 1 + n_regressors), coefficient_places(linear, n_regressors, len(sums.sums))
+    status = pooled_inverse(sums.gram[raw, raw], sums.spread[raw], sums.size[raw])[1]
+    rows, floor = sums.gram[places], noise_floor(sums.spread, sums.size)[places]
+    return Normal(rows[:, places], rows[:, 0], floor, divide(sums.sums, sums.nobs)[places], status)
+
+
+def residuals_and_curve(
+    design: Design,
+    sums: Totals,
+    normal: Normal,
+    bread: Float[Array, "K K"],
+    df_resid: Float[Array, ""],
+    *,
+    cov: str,
+    lags: int | None,
+    time: Time,
+) -> tuple[Float[Array, "N T"], Curve]:
+    """The second pass. `bread` is the inverse of the Gram matrix plus any penalty."""
+    coefficients = bread @ normal.cross
+
+    def add(y: Array, x: Array, mask: Array | None, share: Array) -> tuple[Array, Array]:
+        rows = features(design.basis, x.reshape(-1, x.shape[2])) - normal.centre[:, None]
+        resids = projected(design.space, (y - (coefficients @ rows).reshape(y.shape))[None], mask)[0][0]
+        rows = rows.reshape(-1, *y.shape)
+        if cov == "cluster":  # The residuals are already projected, so the features need not be.
+            return resids, cluster_sums((rows * resids[None]).sum(2).T, share)
+        left = projected(design.space, rows, mask)[0].swapaxes(0, 1)
+        return resids, score_sums(cov, left, resids, share, lags=lags, time=time)
+
+    resids, scores = design.over_units(add)
+    counts = {"n_units": sums.n_units, "nobs": sums.nobs, "df_resid": df_resid}
+    outer = bread @ normal.gram @ bread if cov == "classical" else bread
+    return resids, Curve(
+        design.basis, coefficients, covariance(cov, outer, scores, lags=lags, time=time, **counts), normal.centre
+    )

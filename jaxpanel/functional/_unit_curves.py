@@ -1,0 +1,108 @@
+"""What the models with a curve for each unit share: their result, and evaluating the units' curves."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jaxpanel.functional._curve import Direction, own_curve
+from jaxpanel.functional._linear import Status, pooled_inverse
+from jaxpanel.inference._covariance import mean_and_covariance
+from jaxpanel.ops._blocks import map_units
+from jaxpanel.ops._kernel import Mask, divide, kernel
+from jaxpanel.ops._moments import project
+from jaxpanel.ops._projection import Annihilator
+
+
+class UnitFit(NamedTuple):
+    """What one unit's fit yields."""
+
+    curve: Any
+    params: Float[Array, "*batch P"]
+    resids: Float[Array, "*batch T"]
+    df_resid: Float[Array, "*batch"]
+    identified: Bool[Array, "*batch"]
+    tuning: Any
+
+
+class HeterogeneousFit(NamedTuple):
+    """A curve for each unit."""
+
+    params: Float[Array, "P"]
+    """The mean of the units' slopes on the linear regressors."""
+    cov: Float[Array, "P P"]
+    """From their dispersion."""
+    unit_params: Float[Array, "N P"]
+    resids: Float[Array, "N T"]
+    curves: Any
+    """A pytree with a row for each unit. `unit_curves` evaluates it."""
+    identified: Bool[Array, "N"]
+    """False where the unit's curve is not identified. Its slopes and residuals are then NaN."""
+    df_resid: Float[Array, "N"]
+    tuning: Any
+    """The sieve's functions in use, or kernel ridge's `Tuning`."""
+    status: Status
+
+
+def combine(units: UnitFit, y: Array, x: Array, mask: Mask, weights: Array, space: Annihilator) -> HeterogeneousFit:
+    """Average the units' slopes, and judge whether each regressor has variation of its own."""
+    moments, good = project(y, x, space, mask).moments, units.identified
+    sums = (
+        jnp.tensordot(weights, part, 1)
+        for part in (moments.gram[:, 1:, 1:], moments.spread[:, 1:], moments.size[:, 1:])
+    )
+    params, cov = mean_and_covariance(units.params, jnp.where(good, weights, 0))
+    own, resids = (jnp.where(good[:, None], values, jnp.nan) for values in (units.params, units.resids))
+    status = pooled_inverse(*sums)[1]
+    return HeterogeneousFit(params, cov, own, resids, units.curve, good, units.df_resid, units.tuning, status)
+
+
+def _width(curves: Any, n_points: int) -> int:
+    one = jax.eval_shape(lambda units: jax.tree.map(lambda leaf: leaf[0], units).resolved(), curves)
+    return max(one.centre.shape[0], one.cov.shape[0]) * max(n_points, one.cov.shape[0])
+
+
+@kernel()
+def unit_curves(
+    curves: Any,
+    x: Float[Array, "N T d"],
+    points: Float[Array, "N n d"] | Float[Array, "n d"] | None = None,
+    *,
+    mask: Mask = None,
+    direction: Direction = None,
+    on: Float[Array, "terms"] | None = None,
+) -> tuple[Float[Array, "N n"], Float[Array, "N n"]]:
+    """Each unit's centred curve, and its standard error.
+
+    Args:
+        curves: The `curves` of a heterogeneous fit.
+        x: The regressors that it was fitted to.
+        points: Each unit's own points, or the same for all; `x` by default.
+        mask: The fit's mask.
+        direction: Gives the derivative along this vector instead.
+        on: One or zero for each linear regressor and then each smooth term, to keep only some.
+    """
+    shared = points is not None and points.ndim == 2
+
+    def one(unit: Any, own: Array, seen: Array | None, at: Array | None) -> tuple[Array, Array]:
+        shares = jnp.ones(len(own), x.dtype) if seen is None else seen.astype(x.dtype)
+        at = points if shared else jnp.where(shares[:, None] > 0, own, 0) if at is None else at
+        return own_curve(unit, own, shares, on)(at, direction)  # type: ignore[arg-type]
+
+    width = _width(curves, max(x.shape[1], 0 if points is None else points.shape[-2]))
+    return map_units(lambda block: jax.vmap(one)(*block), (curves, x, mask, None if shared else points), width=width)
+
+
+@kernel()
+def unit_average_derivatives(
+    curves: Any, x: Float[Array, "N n d"], shares: Float[Array, "N n"]
+) -> tuple[Float[Array, "N d"], Float[Array, "N d"]]:
+    """Each unit's weighted average derivative in each regressor, and its standard error."""
+
+    def one(unit: Any, own: Array, share: Array) -> tuple[Array, Array]:
+        curve = unit.resolved()
+        rows = jax.lax.map(lambda along: curve.mean_row(own, share, along), jnp.eye(x.shape[2], dtype=x.dtype))
+        return curve.contrast(divide(rows.T, share.sum()))
+
+    return map_units(lambda block: jax.vmap(one)(*block), (curves, x, shares), width=_width(curves, x.shape[1]))
