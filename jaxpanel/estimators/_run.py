@@ -25,12 +25,7 @@ def _coefficients(fit: Any) -> Watched:
 
 
 def run_fit(
-    kernel: Callable[..., Any],
-    panel: Panel,
-    *,
-    _effort: float = 1,
-    _watch: Callable[[Any], Watched] = _coefficients,
-    **options: Any,
+    kernel: Callable[..., Any], panel: Panel, *, _effort: Any = 1, _watch: Any = _coefficients, **options: Any
 ) -> tuple[Panel, Any]:
     """`kernel(y, x, mask=mask, **options)` as NumPy arrays, and the panel with any note on its accuracy.
 

@@ -11,6 +11,7 @@ from jaxpanel.functional._curve import Curve
 from jaxpanel.functional._dependence import CDTest, cd_test
 from jaxpanel.functional._fixed_effects import fixed_effects
 from jaxpanel.functional._homogeneity import HomogeneityTest, slope_homogeneity_test
+from jaxpanel.functional._interactive import InteractiveFit, interactive_effects
 from jaxpanel.functional._linear import LinearFit, Status
 from jaxpanel.functional._linearity import LinearityTest, linearity_test
 from jaxpanel.functional._mean_group import mean_group
@@ -23,6 +24,7 @@ __all__ = [
     "Curve",
     "HeterogeneousFit",
     "HomogeneityTest",
+    "InteractiveFit",
     "LinearFit",
     "LinearityTest",
     "SieveFit",
@@ -31,6 +33,7 @@ __all__ = [
     "cce",
     "cd_test",
     "fixed_effects",
+    "interactive_effects",
     "linearity_test",
     "mean_group",
     "scce",

@@ -1,7 +1,6 @@
 """An estimated regression function, and its values, derivatives and averages with their standard errors."""
 
-from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,9 +14,7 @@ Direction = Float[Array, "d"] | None
 """The direction of a derivative, such as a unit vector. None stands for the function itself."""
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class Curve:
+class Curve(NamedTuple):
     """A function that is linear in its coefficients. Call it on points to get values and standard errors."""
 
     basis: Any
@@ -82,8 +79,8 @@ def evaluate(curve: Curve, points: Float[Array, "n d"], direction: Direction = N
 @kernel()
 def only_terms(curve: Curve, on: Float[Array, "terms"], x: Float[Array, "N T d"], shares: Float[Array, "N T"]) -> Curve:
     """The curve of some terms alone, centred on its own mean over `x`."""
-    part = replace(curve, on=on)
-    return replace(part, centre=part.centre + _mean_row(part, x, shares, None))
+    part = curve._replace(on=on)
+    return part._replace(centre=part.centre + _mean_row(part, x, shares, None))
 
 
 @kernel()
@@ -106,5 +103,5 @@ def own_curve(unit: Any, x: Float[Array, "T d"], shares: Float[Array, "T"], on: 
     curve = unit.resolved()
     if on is None:
         return curve
-    part = replace(curve, on=on)
-    return replace(part, centre=part.centre + divide(part.mean_row(x, shares, None), shares.sum()))
+    part = curve._replace(on=on)
+    return part._replace(centre=part.centre + divide(part.mean_row(x, shares, None), shares.sum()))

@@ -65,6 +65,11 @@ class Totals(NamedTuple):
     """Rows less the dimensions projected out."""
     n_units: Float[Array, ""]
 
+    @property
+    def retained(self) -> Float[Array, ""]:
+        """The least share of any series' within variation that the projection leaves."""
+        return jnp.where(self.spread > 0, divide(jnp.diagonal(self.gram), self.spread), 1).min()
+
 
 def zero_masked(y: Array, x: Array, mask: Array | None) -> tuple[Array, Array, Array | None]:
     """The arrays with zero in every masked cell, so that a NaN there reaches no value and no gradient."""

@@ -1,6 +1,5 @@
 """Sieve CCE: nonparametric curves under common factors (Su and Jin 2012)."""
 
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -52,6 +51,8 @@ class SieveFit(NamedTuple):
     """The coefficients that make the curve equal to each regressor."""
     cv: Float[Array, "candidates"] | None
     """The held-out error at each number of knots that was compared."""
+    retained: Float[Array, ""]
+    """The least share of any series' within variation that the projection leaves."""
     status: Status
 
 
@@ -138,9 +139,11 @@ def _pooled(
     loose = jnp.where(kept[None], 0, jnp.eye(len(kept), dtype=bread.dtype) - bread @ normal.gram)
     lines = bread @ sums.gram[coefficient_places(linear, n_regressors, len(sums.gram)), 1 : 1 + n_regressors]
     count, failed = len(linear), jnp.where(normal.status.kept.all(), 0, jnp.nan).astype(bread.dtype)
-    curve = replace(curve, coefficients=curve.coefficients + failed, unidentified=lax.stop_gradient(loose))
+    curve = curve._replace(coefficients=curve.coefficients + failed, unidentified=lax.stop_gradient(loose))
     slopes = curve.coefficients[:count], curve.cov[:count, :count]
-    return SieveFit(*slopes, curve, resids, df_resid, design.basis.active, kept, lines, scores, normal.status)
+    return SieveFit(
+        *slopes, curve, resids, df_resid, design.basis.active, kept, lines, scores, sums.retained, normal.status
+    )
 
 
 def _heterogeneous(

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
 from jaxpanel._errors import PanelError, check_count
 from jaxpanel.ops._basis import Groups, Sieve
@@ -48,7 +48,7 @@ def build_sieve(
     quantiles: Callable[[Array, Array], Array],
     smooth: Groups,
     family: str,
-    layout: list[tuple[int | tuple[float, ...], Int[Array, ""] | int]],
+    layout: list[tuple[Any, Any]],
 ) -> Sieve:
     """The basis for cells weighted by `shares`.
 

@@ -43,7 +43,7 @@ def held_out_error(design: Design) -> Float[Array, ""]:
             new = jnp.where(moving, (gap**2).sum(1, keepdims=True), 0)
             return number + 1, solution + length * direction, gap, gap + divide(new, square) * direction, new
 
-        start = (jnp.int32(0), 0 * resids, resids, resids, (resids**2).sum(1, keepdims=True))
+        start: tuple[Array, ...] = (jnp.int32(0), 0 * resids, resids, resids, (resids**2).sum(1, keepdims=True))
         held_out = lax.while_loop(lambda s: (s[0] < 2 * len(rows)) & (s[4] > enough).any(), step, start)[1]
         return None, share @ (held_out**2).sum(1)
 

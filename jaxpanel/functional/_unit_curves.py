@@ -1,5 +1,6 @@
 """What the models with a curve for each unit share: their result, and evaluating the units' curves."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -9,8 +10,10 @@ from jaxtyping import Array, Bool, Float
 from jaxpanel.functional._curve import Direction, own_curve
 from jaxpanel.functional._linear import Status, pooled_inverse
 from jaxpanel.inference._covariance import mean_and_covariance
+from jaxpanel.inference._resampling import Draw, Sample
+from jaxpanel.ops._averages import unit_weights
 from jaxpanel.ops._blocks import map_units
-from jaxpanel.ops._kernel import Mask, divide, kernel
+from jaxpanel.ops._kernel import Mask, divide, kernel, root
 from jaxpanel.ops._moments import project
 from jaxpanel.ops._projection import Annihilator
 
@@ -106,3 +109,22 @@ def unit_average_derivatives(
         return curve.contrast(divide(rows.T, share.sum()))
 
     return map_units(lambda block: jax.vmap(one)(*block), (curves, x, shares), width=_width(curves, x.shape[1]))
+
+
+def by_counts(sample: Sample, tuning: Any, *, estimator: Callable[..., Any], **options: Any) -> Callable[[Array], Draw]:
+    """Bootstrap draws of the mean slopes, and of the mean curve if `tuning` asks for it at some points."""
+    (y, x, mask, common, time), (held, query) = sample, tuning
+
+    def draw(counts: Array) -> Draw:
+        fit = estimator(y, x, mask=mask, common=common, time=time, weights=counts, **held, **options)
+        if query is None:
+            return Draw(fit.params, root(jnp.diagonal(fit.cov)))
+        values = unit_curves(fit.curves, x, query[0], mask=mask, direction=query[1], on=query[2])[0]
+        return Draw(fit.params, None, mean_and_covariance(values, jnp.where(fit.identified, counts, 0))[0])
+
+    return draw
+
+
+def refit(sample: Sample, tuning: Any, **options: Any) -> Draw:
+    """A bootstrap draw from a resampled panel."""
+    return by_counts(sample, tuning, **options)(unit_weights(sample.y))

@@ -117,6 +117,9 @@ class Bootstrap:
     def _description(self) -> str:
         return f"bootstrap, {len(self._valid):,} draws of {_SCHEME_WORDS[self.scheme].format(length=self._length)}"
 
+    def _summary_table(self, level: float, method: IntervalMethod) -> pd.DataFrame:
+        return self.tidy(level, method)
+
     def summary(self, level: float = 0.95, method: IntervalMethod = "percentile") -> Summary:
         """The fit's table with bootstrap standard errors and intervals."""
         facts = [*self.fit._model_facts(), ("Variance", self._description())]
@@ -125,7 +128,7 @@ class Bootstrap:
             facts.append(("Held fixed", held))
         headings = {"estimate": "Estimate", "std_error": "Std. error", **interval_headings(level)}
         return estimates_summary(
-            self.fit._title, facts, self.tidy(level, method), headings, self.fit.notes + self.notes
+            self.fit._title, facts, self._summary_table(level, method), headings, self.fit.notes + self.notes
         )
 
     def plot(self, level: float = 0.95, *, ax: Any = None) -> Any:

@@ -28,6 +28,8 @@ class Resampling(NamedTuple):
     """The numbers in the largest array of a draw by counts. None runs those draws one at a time."""
     held_fixed: str = ""
     """The tuning that draws do not choose again, in words."""
+    n_features: int = 0
+    """The features that a refit makes for each cell, beyond the regressors."""
 
 
 def seed_key(seed: int) -> np.ndarray:
@@ -55,12 +57,13 @@ def make_draws(
     assert isinstance(statistic, Statistic)
     width = plan.width
     if scheme != "units" or statistic.by_counts is None:
-        width = 4 * sample.x.size if sample.mask is None else None
+        width = (4 * sample.x.size + plan.n_features * sample.y.size) if sample.mask is None else None
     if size is None:
         size = 1 if width is None else block_size(64, 8 * width)
     size, devices = min(size, BATCH), placement.n_devices
-    step = min(BATCH, max(4 * size, _CELLS_PER_CALL // sample.y.size // size * size), -(-(draws + 1) // devices))
-    make = compiled(run_draws, quick=draws * (sample.y.size + sample.x.size) < 30 * SMALL)
+    cells = sample.y.size * (1 + plan.n_features // 4)
+    step = min(BATCH, max(4 * size, _CELLS_PER_CALL // cells // size * size), -(-(draws + 1) // devices))
+    make = compiled(run_draws, quick=draws * cells < 10 * SMALL)
     interactive = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
     shown = interactive if progress is None else progress
     parts = []

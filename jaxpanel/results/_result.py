@@ -180,7 +180,7 @@ class Result:
     @property
     def _shared_df(self) -> float:
         """The rows less the dimensions that the projection removes from all units alike."""
-        return getattr(self._variance, "df_resid", np.nan)
+        return self._variance.df_resid
 
     @property
     def _sample(self) -> Sample:

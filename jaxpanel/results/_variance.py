@@ -10,15 +10,22 @@ from scipy import special
 from jaxpanel._errors import PanelError, check_count, check_level, check_option
 from jaxpanel.inference._covariance import default_lags
 
-_WINDOWED = ("hac", "driscoll_kraay")
+_WINDOWED = ("hac", "hac_leverage", "driscoll_kraay")
 _DESCRIPTIONS = {
     "cluster": "clustered by unit",
     "pesaran": "Pesaran's nonparametric",
     "hac": "HAC within units (Bartlett, {lags} lags)",
+    "hac_leverage": "HAC with leverage-adjusted residuals (Bartlett, {lags} lags)",
     "driscoll_kraay": "Driscoll-Kraay (Bartlett, {lags} lags)",
     "robust": "heteroskedasticity-robust",
     "classical": "classical",
 }
+
+
+def critical_values(df: Float[np.ndarray, "..."] | float, level: float) -> Float[np.ndarray, "..."]:
+    """Two-sided critical values of t distributions; of the normal where `df` is infinite."""
+    upper = (1 + check_level(level)) / 2
+    return np.where(np.isinf(df), special.ndtri(upper), special.stdtrit(df, upper))
 
 
 class Variance(NamedTuple):
@@ -36,8 +43,7 @@ class Variance(NamedTuple):
 
     def critical_value(self, level: float) -> float:
         """The multiple of the standard error in a two-sided interval."""
-        upper = (1 + check_level(level)) / 2
-        return float(special.ndtri(upper) if np.isinf(self.df) else special.stdtrit(self.df, upper))
+        return float(critical_values(self.df, level))
 
     def pvalues(self, statistics: Float[np.ndarray, "..."]) -> Float[np.ndarray, "..."]:
         """Two-sided p-values of t statistics."""

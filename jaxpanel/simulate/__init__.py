@@ -3,6 +3,7 @@
 from jaxpanel.simulate._curves import beta_mixture, beta_mixture_design, sieve_design
 from jaxpanel.simulate._design import Simulated
 from jaxpanel.simulate._dynamic import dynamic_cce_design
+from jaxpanel.simulate._interactive import interactive_effects_design
 from jaxpanel.simulate._monte_carlo import Estimate, MonteCarlo, monte_carlo, replicate
 from jaxpanel.simulate._scce import scce_design
 
@@ -13,6 +14,7 @@ __all__ = [
     "beta_mixture",
     "beta_mixture_design",
     "dynamic_cce_design",
+    "interactive_effects_design",
     "monte_carlo",
     "replicate",
     "scce_design",
