@@ -1,13 +1,14 @@
 """The outcome of a test, and Wald tests of linear restrictions."""
 
+import ast
+import itertools
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from formulaic.errors import FormulaicError
-from formulaic.utils.constraints import LinearConstraints
+import pandas as pd
 from jaxtyping import Float
 from scipy import special
 
@@ -45,6 +46,10 @@ def linear_restrictions(
         if value is not None:
             raise PanelError("Write the value in the equation, as in 'x1 = 1'. `value` goes with a matrix.")
         return (*_equations(restriction, names), restriction)
+    if isinstance(restriction, Mapping):
+        raise PanelError("Write the restriction as text, as in 'x1 = 1, x2 = 0', or as a matrix.")
+    if isinstance(restriction, pd.Series | pd.DataFrame):
+        restriction = _by_name(restriction.to_frame().T if restriction.ndim == 1 else restriction, names)
     try:
         matrix = np.atleast_2d(np.asarray(restriction, np.float64))
         values = np.broadcast_to(np.asarray(0 if value is None else value, np.float64), len(matrix)).copy()
@@ -61,22 +66,60 @@ def linear_restrictions(
     return matrix, values, ", ".join(f"{row} = {target:g}" for row, target in zip(rows, values, strict=True))
 
 
+def _by_name(weights: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:
+    """Labelled weights in the coefficients' order, zero for those not named."""
+    if isinstance(weights.columns, pd.RangeIndex):
+        return weights
+    if not weights.columns.is_unique or not weights.columns.isin(names).all():
+        raise PanelError(f"The restriction's labels must be among {listing(names, 12)}, each at most once.")
+    return weights.reindex(columns=names, fill_value=0)
+
+
 def _equations(text: str, names: Sequence[str]) -> tuple[Float[np.ndarray, "R P"], Float[np.ndarray, "R"]]:
-    # Names such as log(a/b) are not valid in formulaic's equations, so swap in plain ones, longest first.
+    # Names such as log(a/b) would read as expressions, so swap in plain ones, longest first.
     order = sorted(range(len(names)), key=lambda k: -len(names[k]))
     patterns = (r"\s*".join(map(re.escape, re.findall(r"\w+|\S", names[k]))) for k in order)
     pattern = "|".join(rf"(?<![\w.])(`?{item}`?)(?![\w.(])" for item in patterns)
     plain = re.sub(pattern, lambda match: f"_{order[(match.lastindex or 1) - 1]}_", text)
-    plain = re.sub(
-        r"(?<![\w.])\d*\.?\d+[eE][-+]?\d+", lambda match: np.format_float_positional(float(match[0]), trim="0"), plain
-    )
+    one, *units = np.eye(len(names) + 1)
+    known = {f"_{k}_": unit for k, unit in enumerate(units)}
+    rows: list[np.ndarray] = []
     try:
-        parsed = LinearConstraints.from_spec(plain, [f"_{k}_" for k in range(len(names))])
-    except (FormulaicError, KeyError, RuntimeError, SyntaxError, ValueError):
+        for equation in plain.split(","):
+            sides = [
+                _linear(ast.parse(side.strip(), mode="eval").body, known, one) for side in re.split("==?", equation)
+            ]
+            rows += [left - right for left, right in itertools.pairwise(sides)] or sides
+    except (SyntaxError, ValueError):
         raise PanelError(
             f"{text!r} is not a set of linear equations in the coefficients {listing(names, 12)}."
         ) from None
-    return np.asarray(parsed.constraint_matrix, np.float64), np.asarray(parsed.constraint_values, np.float64)
+    return np.array(rows)[:, 1:], 0 - np.array(rows)[:, 0]
+
+
+def _linear(node: ast.expr, known: Mapping[str, np.ndarray], one: Float[np.ndarray, "Q"]) -> Float[np.ndarray, "Q"]:
+    """An expression as its constant and then its weight on each coefficient."""
+    match node:
+        case ast.Name(name) if name in known:
+            return known[name]
+        case ast.Constant(int() | float() as value) if abs(value) < 1e300:
+            return value * one
+        case ast.UnaryOp(ast.UAdd() | ast.USub() as sign, operand):
+            return (-1 if isinstance(sign, ast.USub) else 1) * _linear(operand, known, one)
+        case ast.BinOp(first, operator, second):
+            left, right = _linear(first, known, one), _linear(second, known, one)
+            match operator:
+                case ast.Add():
+                    return left + right
+                case ast.Sub():
+                    return left - right
+                case ast.Mult() if not left[1:].any():
+                    return left[0] * right
+                case ast.Mult() if not right[1:].any():
+                    return left * right[0]
+                case ast.Div() if right[0] and not right[1:].any():
+                    return left / right[0]
+    raise ValueError("not linear")
 
 
 def wald_test(
