@@ -36,7 +36,11 @@ def warn(message: str) -> str:
 
 
 def _label(label: object) -> str:
-    return f"({', '.join(map(str, label))})" if isinstance(label, tuple) else str(label)
+    """A label as it reads, in quotes if it has characters that would not show."""
+    if isinstance(label, tuple):
+        return f"({', '.join(map(_label, label))})"
+    text = str(label)
+    return text if text.isprintable() and text == text.strip() else repr(text)
 
 
 def listing(labels: Iterable[object], most: int = 5) -> str:

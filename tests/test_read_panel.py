@@ -244,7 +244,7 @@ def test_a_whole_block_without_a_label_is_dropped(frame):
         assert len(read(frame.assign(id=frame.id.astype(str).replace("3", ""))).units) == N - 1
 
 
-@pytest.mark.parametrize("twin", ["U0", "u0 ", "\N{NO-BREAK SPACE}u0"])
+@pytest.mark.parametrize("twin", ["U0", "u0 ", "\N{FULLWIDTH LATIN SMALL LETTER U}0", "\N{NO-BREAK SPACE}u0"])
 @pytest.mark.parametrize("dtype", ["str", "category"])
 def test_labels_that_differ_in_case_or_spaces_are_named(frame, twin, dtype):
     labels = ("u" + frame.id.astype(str)).mask(frame.index < 4, twin).astype(dtype)
@@ -314,13 +314,14 @@ def test_many_dummies_must_be_asked_for(frame, dtype):
         (lambda f: f.assign(x1=[[1]] * len(f)), {}, "'x1' holds lists"),
         (lambda f: f.assign(id=[[1]] * len(f)), {}, "'id' holds lists"),
         (lambda f: f[f.id == 3], {}, r"only one unit \(3\)"),
+        (lambda f: f[f.id == 3].assign(id="a\nb"), {}, r"only one unit \('a\\nb'\)"),
         (lambda f: f[f.t == 3], {}, r"only one period \(3\)"),
         (lambda f: f[:1], {}, "only one unit"),
         (lambda f: f[:0], {}, "no rows"),
         (lambda f: pl.from_pandas(f[:0]), {}, "no rows"),
         (lambda f: pd.DataFrame(), {}, "no columns at all"),
         (lambda f: f, {"formula": "y ~ log(X1)"}, "no column 'X1'. Did you mean 'x1'"),
-        (lambda f: f.rename(columns={"id": " id"}), {}, "no column 'id'. Did you mean ' id'"),
+        (lambda f: f.rename(columns={"id": " id"}), {}, "no column 'id'. Did you mean ' id'.*str.strip"),
         (lambda f: f, {"time": "quarter"}, "no column 'quarter'. There are: 'id', 't', 'y'"),
         (lambda f: pd.DataFrame({"id;t;y": ["1;2;3"]}), {}, "right `sep`"),
         (lambda f: f.set_axis(["Table 1", *(f"Unnamed: {k}" for k in range(4))], axis=1), {}, "`skiprows`"),

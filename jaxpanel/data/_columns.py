@@ -58,9 +58,10 @@ def refuse_numbers_as_text(name: Hashable, distinct: pd.Index) -> None:
     if not like_numbers.any() or like_numbers[~text.str.fullmatch(_PLACEHOLDER)].mean() < 0.5:
         return
     unreadable = distinct[pd.isna(pd.to_numeric(distinct.to_numpy(object), errors="coerce"))]
-    cause = f", because of values such as {listing(map(repr, unreadable), 3)}" if len(unreadable) else ""
+    cause = f"because of values such as {listing(map(repr, unreadable), 3)}"
+    cause = cause if len(unreadable) else "as it is when a file has a row of units or notes"
     raise PanelError(
-        f"Column {name!r} looks numeric but is stored as text{cause}. Convert it with pandas.to_numeric, or read "
+        f"Column {name!r} looks numeric but is stored as text, {cause}. Convert it with pandas.to_numeric, or read "
         f"the file with `na_values`, `thousands` or `decimal`. If its values are categories, write C({quoted(name)})."
     )
 

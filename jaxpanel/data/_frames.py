@@ -65,9 +65,11 @@ class Frame:
         """The error for a column that is not there, with the likely cause if a file was misread."""
         names = [str(column) for column in self.columns]
         hint = suggestion(name, self.columns) if names else "They have no columns at all."
-        if joined := [text for text in names if str(name) in re.split(r"[\s;|,\"]+", text) and text.strip() != name]:
-            if len(names) == 1 or re.search(r"[;\t|]", joined[0]):
-                hint = f"They have the column {joined[0]!r}: read the file again with the right `sep`."
+        joined = [text for text in names if name in re.split(r'\s*[;|,\t"]\s*', text)]
+        if name in map(str.strip, names):
+            hint += " To remove the spaces around the names, use data.rename(columns=str.strip)."
+        elif joined or (len(names) == 1 and name in names[0].split()):
+            hint = f"They have the column {(joined or names)[0]!r}: read the file again with the right `sep`."
         elif any(text.startswith("Unnamed: ") for text in names[1:]) or (len(names) == 1 and len(self)):
             hint += " If the file has a title above its header, read it with `skiprows`."
         return PanelError(f"The data have no column {name!r}. {hint}")

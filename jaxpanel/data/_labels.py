@@ -131,7 +131,7 @@ def near_duplicates(labels: pd.Index) -> str:
     if labels.inferred_type not in ("string", "mixed", "mixed-integer"):
         return ""
     values = labels.tolist()
-    folded = [" ".join(unicodedata.normalize("NFC", str(label)).casefold().split()) for label in values]
+    folded = [" ".join(unicodedata.normalize("NFKC", str(label)).casefold().split()) for label in values]
     if len(set(folded)) == len(folded):
         return ""
     groups: dict[str, list[str]] = {}
