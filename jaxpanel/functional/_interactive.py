@@ -235,7 +235,8 @@ def _search(
     given = jnp.asarray(n_factors).astype(jnp.int32)
     blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(points, given))
     table = jnp.zeros((most + 1, len(CRITERIA)), products.dtype)
-    return lax.while_loop(lambda state: state[-1], advance, (*blank, given, table, jnp.array(True)))[:4]
+    first: Any = (*blank, given, table, jnp.array(True))
+    return lax.while_loop(lambda state: state[-1], advance, first)[:4]
 
 
 def refit(sample: Sample, _: None, **options: Any) -> Draw:
