@@ -57,7 +57,7 @@ def build_sieve(
     """
     seen: Bool[Array, "N T"] = shares > 0
 
-    def one(values: Array, room: int | tuple[float, ...], count: Array | int) -> Any:
+    def one(values: Array, room: int | tuple[float, ...], count: Any) -> Any:
         if isinstance(room, tuple):
             return supported_spline(values, seen, jnp.array(sorted(room), x.dtype))
         number = jnp.asarray(count).astype(x.dtype)
