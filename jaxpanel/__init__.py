@@ -13,6 +13,7 @@ from jaxpanel._errors import PanelWarning as PanelWarning
 if TYPE_CHECKING:
     from jaxpanel import datasets, functional, inference, ops, results, simulate  # noqa: F401
     from jaxpanel.estimators import *  # noqa: F403
+    from jaxpanel.results import compare  # noqa: F401
 
 __version__ = "0.1.0"
 
@@ -22,8 +23,10 @@ _MODULES = ("datasets", "estimators", "functional", "inference", "ops", "results
 def __getattr__(name: str) -> Any:
     if name in _MODULES:
         return importlib.import_module(f"{__name__}.{name}")
+    if name == "compare":
+        return __getattr__("results").compare
     if name == "__all__":
-        return ["PanelError", "PanelWarning", *_MODULES, *__getattr__("estimators").__all__]
+        return ["PanelError", "PanelWarning", "compare", *_MODULES, *__getattr__("estimators").__all__]
     if not name.startswith("_") and name in (estimators := __getattr__("estimators")).__all__:
         return getattr(estimators, name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

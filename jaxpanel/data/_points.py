@@ -9,6 +9,7 @@ from jaxtyping import Float, Int
 
 from jaxpanel._errors import PanelError, listing
 from jaxpanel.data._design import Evaluator
+from jaxpanel.data._formula import single_term
 from jaxpanel.data._frames import Frame
 from jaxpanel.data._panel import Panel
 
@@ -87,3 +88,18 @@ def units_of_points(panel: Panel, frame: Frame) -> Int[np.ndarray, "n"] | None:
     if (places < 0).any():
         raise PanelError(f"The fit has no curve for these units: {listing(labels[places < 0].unique())}.")
     return places
+
+
+def read_common(panel: Panel, frame: Frame) -> Float[np.ndarray, "q"]:
+    """The observed common factors in one new period."""
+    values = []
+    for name in panel.common_names:
+        part = single_term(name, lookup=name in frame)
+        evaluated = Evaluator(frame, [part], panel.formula.namespace, None).evaluate([part], np.ones(len(frame), bool))
+        column = np.concatenate(list(evaluated.columns[part].values()))
+        if len(column) != len(frame) or not np.isfinite(column).all() or np.ptp(column) > 1e-9 * np.abs(column).max():
+            raise PanelError(
+                f"The common factor {name} must be one finite number, the same in every row of the period."
+            )
+        values.append(column[0])
+    return np.array(values)

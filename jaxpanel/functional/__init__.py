@@ -12,6 +12,7 @@ from jaxpanel.functional._dependence import CDTest, cd_test
 from jaxpanel.functional._fixed_effects import fixed_effects
 from jaxpanel.functional._homogeneity import HomogeneityTest, slope_homogeneity_test
 from jaxpanel.functional._interactive import InteractiveFit, interactive_effects
+from jaxpanel.functional._kernel_ridge import KernelRidgeFit, kernel_ridge
 from jaxpanel.functional._linear import LinearFit, Status
 from jaxpanel.functional._linearity import LinearityTest, linearity_test
 from jaxpanel.functional._mean_group import mean_group
@@ -25,6 +26,7 @@ __all__ = [
     "HeterogeneousFit",
     "HomogeneityTest",
     "InteractiveFit",
+    "KernelRidgeFit",
     "LinearFit",
     "LinearityTest",
     "SieveFit",
@@ -34,6 +36,7 @@ __all__ = [
     "cd_test",
     "fixed_effects",
     "interactive_effects",
+    "kernel_ridge",
     "linearity_test",
     "mean_group",
     "scce",

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 from jaxpanel.ops._basis import features
 from jaxpanel.ops._blocks import map_units, over_units
-from jaxpanel.ops._kernel import divide, epsilon, kernel, precise, root
+from jaxpanel.ops._kernel import epsilon, kernel, precise, root
 
 Direction = Float[Array, "d"] | None
 """The direction of a derivative, such as a unit vector. None stands for the function itself."""
@@ -19,8 +19,8 @@ class Curve(NamedTuple):
 
     basis: Any
     coefficients: Float[Array, "*batch K"]
-    cov: Float[Array, "*batch S S"]
-    """Of the coefficients, or of what `smoother` maps to them."""
+    cov: Float[Array, "*batch S S"] | Float[Array, "*batch S"]
+    """Of the coefficients, or of what `smoother` maps to them; a vector if it is diagonal."""
     centre: Float[Array, "*batch K"]
     """The features' means, so that the curve has mean zero over the sample."""
     smoother: Float[Array, "*batch K S"] | None = None
@@ -37,11 +37,15 @@ class Curve(NamedTuple):
         change = jnp.broadcast_to(direction[None], points.shape)
         return jax.jvp(lambda at: features(self.basis, at, self.on), (points,), (change,))[1]
 
+    def variance(self, weights: Float[Array, "S n"]) -> Float[Array, "n"]:
+        """The variance of linear combinations of what `cov` describes."""
+        return self.cov @ weights**2 if self.cov.ndim == 1 else (weights * (self.cov @ weights)).sum(0)
+
     @precise
     def contrast(self, rows: Float[Array, "K n"]) -> tuple[Float[Array, "n"], Float[Array, "n"]]:
         """Linear combinations of the coefficients and their standard errors; NaN where not identified."""
         weights = rows if self.smoother is None else self.smoother.T @ rows
-        estimate, error = self.coefficients @ rows, root((weights * (self.cov @ weights)).sum(0))
+        estimate, error = self.coefficients @ rows, root(self.variance(weights))
         if self.unidentified is None:
             return estimate, error
         loose = jnp.abs(self.unidentified.T @ rows).max(0) > epsilon(rows) ** 0.25 * jnp.abs(rows).max(0)
@@ -56,10 +60,6 @@ class Curve(NamedTuple):
     def mean_row(self, x: Float[Array, "T d"], shares: Float[Array, "T"], direction: Direction) -> Float[Array, "K"]:
         """The weighted sum of `rows` over points. One with a share of zero may be NaN."""
         return self.rows(jnp.where(shares[:, None] != 0, x, 0), direction) @ shares
-
-    def resolved(self) -> "Curve":
-        """Itself. A unit's curve that is too large to keep has this method too, and is computed by it."""
-        return self
 
 
 def _mean_row(curve: Curve, x: Array, shares: Array, direction: Direction) -> Array:
@@ -96,12 +96,3 @@ def average_derivatives(
 def curve_rows(curve: Curve, points: Float[Array, "n d"], direction: Direction = None) -> Float[Array, "K n"]:
     """`Curve.rows`, compiled."""
     return curve.rows(points, direction)
-
-
-def own_curve(unit: Any, x: Float[Array, "T d"], shares: Float[Array, "T"], on: Float[Array, "terms"] | None) -> Curve:
-    """One unit's curve, or that of some terms alone, centred on its mean over the unit's own periods."""
-    curve = unit.resolved()
-    if on is None:
-        return curve
-    part = curve._replace(on=on)
-    return part._replace(centre=part.centre + divide(part.mean_row(x, shares, None), shares.sum()))

@@ -21,7 +21,7 @@ from jaxpanel.functional._pooled_curve import (
 from jaxpanel.functional._proxies import average_space, observed_factors
 from jaxpanel.functional._sieve_basis import BASES, build_sieve, candidates, rule_of_thumb, term_knots
 from jaxpanel.functional._sieve_cv import held_out_error
-from jaxpanel.functional._unit_curves import HeterogeneousFit, UnitFit, combine
+from jaxpanel.functional._unit_curves import HeterogeneousFit, UnitCurves, UnitFit, combine
 from jaxpanel.inference._covariance import SANDWICHES, UNIT_COVARIANCES, unit_covariance
 from jaxpanel.inference._resampling import Sample
 from jaxpanel.ops._averages import standardize_columns, unit_weights
@@ -179,7 +179,7 @@ def _own_regressions(
     needed = jnp.concatenate([jnp.ones((len(y), n_linear), bool), *active], axis=1)
     df_resid = moments.dof - kept.sum(1).astype(y.dtype)
     cov = unit_covariance(series[:, 1:], bread, resids, moments.nobs, df_resid, **variance)
-    curve = Curve(basis, coefficients, cov, moments.means[:, 1:])
+    curve = UnitCurves(Curve(basis, coefficients, cov, moments.means[:, 1:]))
     return UnitFit(
         curve, coefficients[:, :n_linear], resids, df_resid, (kept == needed).all(1) & (df_resid > 0), active
     )

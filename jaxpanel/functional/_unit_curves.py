@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxpanel.functional._curve import Direction, own_curve
+from jaxpanel.functional._curve import Curve, Direction
 from jaxpanel.functional._linear import Status, pooled_inverse
 from jaxpanel.inference._covariance import mean_and_covariance
 from jaxpanel.inference._resampling import Draw, Sample
@@ -16,6 +16,18 @@ from jaxpanel.ops._blocks import map_units
 from jaxpanel.ops._kernel import Mask, divide, kernel, root
 from jaxpanel.ops._moments import project
 from jaxpanel.ops._projection import Annihilator
+
+
+class UnitCurves(NamedTuple):
+    """Every unit's curve. `unit_curves` evaluates them."""
+
+    own: Any
+    """A row for each unit: its `Curve`, or what `shared` makes that from."""
+    shared: Any = None
+
+    def of(self, own: Any, x: Float[Array, "T d"], mask: Bool[Array, "T"] | None) -> Curve:
+        """One unit's curve, from its row of `own`."""
+        return own if self.shared is None else self.shared.curve(own, x, mask)
 
 
 class UnitFit(NamedTuple):
@@ -38,8 +50,7 @@ class HeterogeneousFit(NamedTuple):
     """From their dispersion."""
     unit_params: Float[Array, "N P"]
     resids: Float[Array, "N T"]
-    curves: Any
-    """A pytree with a row for each unit. `unit_curves` evaluates it."""
+    curves: UnitCurves
     identified: Bool[Array, "N"]
     """False where the unit's curve is not identified. Its slopes and residuals are then NaN."""
     df_resid: Float[Array, "N"]
@@ -61,14 +72,19 @@ def combine(units: UnitFit, y: Array, x: Array, mask: Mask, weights: Array, spac
     return HeterogeneousFit(params, cov, own, resids, units.curve, good, units.df_resid, units.tuning, status)
 
 
-def _width(curves: Any, n_points: int) -> int:
-    one = jax.eval_shape(lambda units: jax.tree.map(lambda leaf: leaf[0], units).resolved(), curves)
-    return max(one.centre.shape[0], one.cov.shape[0]) * max(n_points, one.cov.shape[0])
+def _width(curves: UnitCurves, x: Array, n_points: int) -> int:
+    one = jax.eval_shape(
+        lambda units, x: units.of(jax.tree.map(lambda leaf: leaf[0], units.own), x[0], None), curves, x
+    )
+    return max(
+        max(one.centre.shape[0], one.cov.shape[0] * (one.cov.ndim - 1)) * max(n_points, x.shape[1]),
+        one.cov.shape[0] * n_points,
+    )
 
 
 @kernel()
 def unit_curves(
-    curves: Any,
+    curves: UnitCurves,
     x: Float[Array, "N T d"],
     points: Float[Array, "N n d"] | Float[Array, "n d"] | None = None,
     *,
@@ -91,24 +107,28 @@ def unit_curves(
     def one(unit: Any, own: Array, seen: Array | None, at: Array | None) -> tuple[Array, Array]:
         shares = jnp.ones(len(own), x.dtype) if seen is None else seen.astype(x.dtype)
         at = points if shared else jnp.where(shares[:, None] > 0, own, 0) if at is None else at
-        return own_curve(unit, own, shares, on)(at, direction)  # type: ignore[arg-type]
+        curve = curves.of(unit, own, seen)._replace(on=on)
+        if on is not None:
+            curve = curve._replace(centre=curve.centre + divide(curve.mean_row(own, shares, None), shares.sum()))
+        return curve(at, direction)  # type: ignore[arg-type]
 
-    width = _width(curves, max(x.shape[1], 0 if points is None else points.shape[-2]))
-    return map_units(lambda block: jax.vmap(one)(*block), (curves, x, mask, None if shared else points), width=width)
+    arrays = (curves.own, x, mask, None if shared else points)
+    width = _width(curves, x, 1 if points is None else points.shape[-2])
+    return map_units(lambda block: jax.vmap(one)(*block), arrays, width=width)
 
 
 @kernel()
 def unit_average_derivatives(
-    curves: Any, x: Float[Array, "N n d"], shares: Float[Array, "N n"]
+    curves: UnitCurves, x: Float[Array, "N T d"], mask: Mask, shares: Float[Array, "N T"]
 ) -> tuple[Float[Array, "N d"], Float[Array, "N d"]]:
     """Each unit's weighted average derivative in each regressor, and its standard error."""
 
-    def one(unit: Any, own: Array, share: Array) -> tuple[Array, Array]:
-        curve = unit.resolved()
+    def one(unit: Any, own: Array, seen: Array | None, share: Array) -> tuple[Array, Array]:
+        curve = curves.of(unit, own, seen)
         rows = jax.lax.map(lambda along: curve.mean_row(own, share, along), jnp.eye(x.shape[2], dtype=x.dtype))
         return curve.contrast(divide(rows.T, share.sum()))
 
-    return map_units(lambda block: jax.vmap(one)(*block), (curves, x, shares), width=_width(curves, x.shape[1]))
+    return map_units(lambda block: jax.vmap(one)(*block), (curves.own, x, mask, shares), width=_width(curves, x, 1))
 
 
 def by_counts(sample: Sample, tuning: Any, *, estimator: Callable[..., Any], **options: Any) -> Callable[[Array], Draw]:

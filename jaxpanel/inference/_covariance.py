@@ -17,6 +17,9 @@ SANDWICHES = ("cluster", "hac", "driscoll_kraay", "robust", "classical")
 UNIT_COVARIANCES = ("hac_leverage", "hac", "robust", "classical")
 """Those of one unit's own regression."""
 
+_LEAST_ROOM = 0.01
+"""One less a row's leverage is kept above this, so that a row fitted exactly does not divide by zero."""
+
 
 def default_lags(n_periods: int) -> int:
     """Newey and West's (1994) rule of thumb for the Bartlett window, floor(4 (T/100)^(2/9))."""
@@ -128,9 +131,31 @@ def unit_covariance(
     if cov == "hac_leverage":
         leverage = (smoother * design).sum(1)
         share = divide(df_resid, nobs - leverage.sum(1))
-        resids = divide(resids, share[:, None] * jnp.maximum(1 - leverage, 0.01))
+        resids = divide(resids, share[:, None] * jnp.maximum(1 - leverage, _LEAST_ROOM))
     products = long_run_products(smoother * resids[:, None], 0 if cov == "robust" else lags, time)
     return products * divide(nobs, df_resid)[:, None, None] if cov == "robust" else products
+
+
+def error_covariance(
+    resids: Float[Array, "T"],
+    leverage: Float[Array, "T"],
+    nobs: Float[Array, ""],
+    df_resid: Float[Array, ""],
+    *,
+    cov: str,
+    lags: int | None = None,
+    time: Time = None,
+) -> Float[Array, "T"] | Float[Array, "T T"]:
+    """The covariance of one unit's errors that `unit_covariance` rests on; a vector if it is diagonal."""
+    check_option("cov", cov, UNIT_COVARIANCES)
+    if cov == "classical":
+        return jnp.full_like(resids, divide(resids @ resids, df_resid))
+    if cov == "robust":
+        return resids**2 * divide(nobs, df_resid)
+    resids = resids / jnp.maximum(1 - leverage, _LEAST_ROOM) if cov == "hac_leverage" else resids
+    places = (jnp.arange(len(resids)) if time is None else time).astype(resids.dtype)
+    window = default_lags(len(resids)) if lags is None else check_count("lags", lags)
+    return jnp.maximum(1 - jnp.abs(places[:, None] - places[None]) / (window + 1), 0) * jnp.outer(resids, resids)
 
 
 @precise

@@ -8,6 +8,7 @@ from jaxpanel.ops._eigen import Eigen, leading_eigen
 from jaxpanel.ops._moments import Moments, Projected, project
 from jaxpanel.ops._projection import Annihilator, annihilate, annihilator, orthonormal_rows
 from jaxpanel.ops._quantiles import quantiles
+from jaxpanel.ops._rkhs import Kernel
 from jaxpanel.ops._solve import Inverse, symmetric_inverse
 
 __all__ = [
@@ -15,6 +16,7 @@ __all__ = [
     "Averages",
     "Eigen",
     "Inverse",
+    "Kernel",
     "Moments",
     "Projected",
     "annihilate",

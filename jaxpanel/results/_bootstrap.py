@@ -14,6 +14,7 @@ from jaxpanel._errors import PanelError, check_count, check_level, check_option
 from jaxpanel.data._device import run
 from jaxpanel.inference._resampling import Draw, drawn_periods, drawn_signs, drawn_units
 from jaxpanel.results._draws import seed_key
+from jaxpanel.results._maketables import Tabulated
 from jaxpanel.results._plotting import axes_for, plain, returned, style
 from jaxpanel.results._table import Summary, estimates_summary, interval_headings
 
@@ -30,7 +31,7 @@ _SCHEME_WORDS = {
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
-class Bootstrap:
+class Bootstrap(Tabulated):
     """Bootstrap draws of a fit, and the intervals that follow from them."""
 
     fit: Result

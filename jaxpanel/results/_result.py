@@ -20,13 +20,14 @@ from jaxpanel.results._bootstrap import Bootstrap
 from jaxpanel.results._dependence import dependence_test
 from jaxpanel.results._draws import Resampling, make_draws
 from jaxpanel.results._hypothesis import HypothesisTest, linear_restrictions, wald_test
+from jaxpanel.results._maketables import Tabulated
 from jaxpanel.results._plotting import plot_coefficients
 from jaxpanel.results._table import Summary, estimates_summary, interval_headings
 from jaxpanel.results._variance import Variance
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
-class Result:
+class Result(Tabulated):
     """A fitted model. It is immutable: each member returns a fresh pandas object in float64."""
 
     _title: str

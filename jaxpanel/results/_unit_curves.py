@@ -14,7 +14,7 @@ from jaxpanel._errors import PanelError, check_flag, check_level, counted, warn
 from jaxpanel.data._device import run
 from jaxpanel.data._memory import check_memory
 from jaxpanel.data._points import units_of_points
-from jaxpanel.functional._unit_curves import unit_average_derivatives, unit_curves
+from jaxpanel.functional._unit_curves import UnitCurves, unit_average_derivatives, unit_curves
 from jaxpanel.results._bootstrap import Bootstrap
 from jaxpanel.results._curve import SmoothResult
 from jaxpanel.results._curve_bootstrap import bands
@@ -93,7 +93,7 @@ class HeterogeneousBootstrap(Bootstrap):
 class HeterogeneousResult(SmoothResult):
     """A fit with a curve for each unit. `params` is the mean of the units' slopes on the linear terms."""
 
-    _curves: Any
+    _curves: UnitCurves
     _unit_params: Float[np.ndarray, "N P"]
     _unit_df: Float[np.ndarray, "N"]
     """The degrees of freedom of each unit's t distribution."""
@@ -108,7 +108,8 @@ class HeterogeneousResult(SmoothResult):
         return pd.DataFrame(np.array(self._unit_params), self._panel.units, self.params.index)
 
     def _values(self, query: Query, points: Any, units: Any = slice(None)) -> tuple[np.ndarray, np.ndarray]:
-        curves, x, mask = jax.tree.map(lambda leaf: leaf[units], (self._curves, self._panel.x, self._panel.mask))
+        own, x, mask = jax.tree.map(lambda leaf: leaf[units], (self._curves.own, self._panel.x, self._panel.mask))
+        curves = self._curves._replace(own=own)
         if points is not None:
             check_memory(8.0 * len(x) * points.shape[-2], "Every unit's curve at every point", "Use fewer points.")
         return run(unit_curves, curves, x, points, mask=mask, direction=query.direction, on=query.on)
@@ -195,7 +196,7 @@ class HeterogeneousResult(SmoothResult):
             raise PanelError(
                 f"The weights are all zero in {counted(empty.sum(), 'unit')}, such as {panel.units[empty][0]}."
             )
-        estimate, error = run(unit_average_derivatives, self._curves, panel.x, shares)
+        estimate, error = run(unit_average_derivatives, self._curves, panel.x, panel.mask, shares)
         if not check_flag("by_unit", by_unit):
             return estimates_frame(self._mean(estimate, level), names)
         columns = with_interval(estimate, error, critical_values(self._unit_df, level)[:, None])
