@@ -90,6 +90,16 @@ def test_jackknife_equals_dense_fits_and_a_draw_equals_a_refit(method, balanced,
             fit.bootstrap(5, scheme=scheme)
 
 
+def test_several_devices_give_the_same_jackknife():
+    frame, options = as_frame(*with_holes()), {"average_lags": 1, "bias_correction": "jackknife", "cov": "cluster"}
+    one, four = (
+        jp.cce(FORMULA, frame, **IDS, **options, method="mean_group", mesh=mesh)
+        for mesh in (None, jax.make_mesh((4,), ("units",)))
+    )
+    np.testing.assert_allclose(four.tidy(), one.tidy(), rtol=1e-9, atol=1e-20)
+    np.testing.assert_allclose(four.resids, one.resids, atol=1e-9)
+
+
 def test_each_half_is_a_separate_fit():
     frame = as_frame(*factor_arrays())
     whole, first, second = (jp.cce(FORMULA, part, **IDS) for part in (frame, frame[frame.t < 15], frame[frame.t >= 15]))

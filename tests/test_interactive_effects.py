@@ -136,6 +136,13 @@ def test_a_draw_equals_a_refit():
     boot = fit.bootstrap(4, seed=2, batch_size=3)
     refit = jp.interactive_effects(FORMULA, redrawn(frame, boot.units(3)), **IDS, **options)
     np.testing.assert_allclose(boot.draws.loc[3], refit.params, rtol=1e-8)
+    np.testing.assert_allclose(fit.bootstrap(4, seed=2, batch_size=1).draws, boot.draws, rtol=1e-10)
+
+    wild, blocks = (fit.bootstrap(3, scheme=scheme, batch_size=1) for scheme in ("wild", "blocks"))
+    flipped = frame.assign(y=fit.fitted_values + fit.resids * wild.signs(1)[frame.id].to_numpy())
+    for boot, drawn in ((wild, flipped), (blocks, redrawn(frame, blocks.periods(1), "t"))):
+        refit = jp.interactive_effects(FORMULA, drawn, **IDS, **options)
+        np.testing.assert_allclose(boot.draws.loc[1], refit.params, rtol=1e-8)
 
 
 def test_derivatives_are_those_of_the_solution(x64):
@@ -148,7 +155,36 @@ def test_derivatives_are_those_of_the_solution(x64):
         fit = functional.interactive_effects(y, x, mask=mask, weights=weights, n_factors=2, starts=2)
         return fit.params[0] + fit.cov[1, 1] + fit.resids[3, 3]
 
-    check_grads(summary, (y, x), order=1, modes=["rev"], eps=1e-6, rtol=1e-5)
+    check_grads(summary, (y, x), order=1, eps=1e-6, rtol=1e-5)
+
+
+def test_gradient_survives_tied_discarded_eigenvalues_under_vmap_with_the_number_chosen(x64):
+    """Without noise every discarded eigenvalue is zero, and the slopes respond to the outcome as Bai's Z says."""
+    _, x, _ = factor_arrays(9, 7)
+    rng = np.random.default_rng(2)
+    loadings, factors = rng.normal(size=(9, 1)), rng.normal(size=(7, 1))
+    y = x @ [1, -0.5] + loadings @ factors.T
+
+    def slope(y):
+        fit = functional.interactive_effects(y, x, effects="none", criterion="er", starts=3)
+        return fit.params[0], fit.n_factors
+
+    gradients, counts = jax.jit(jax.vmap(jax.grad(slope, has_aux=True)))(np.stack([y, 2 * y]))
+    across, over = (np.eye(len(v)) - v @ np.linalg.pinv(v) for v in (loadings, factors))
+    expected = np.linalg.pinv((across @ np.moveaxis(x, 2, 0) @ over).reshape(2, -1).T)[0].reshape(9, 7)
+    assert counts.tolist() == [1, 1]
+    np.testing.assert_allclose(gradients, [expected, expected], atol=1e-8)
+
+
+def test_float32_and_several_devices_give_the_same_fit():
+    frame = as_frame(*factor_arrays())
+    fit = jp.interactive_effects(FORMULA, frame, **IDS)
+    single = jp.interactive_effects(FORMULA, frame, **IDS, dtype="float32")
+    assert ((single.params - fit.params).abs() < 1e-3 * fit.std_errors).all()
+    with jax.transfer_guard("disallow"):
+        spread = jp.interactive_effects(FORMULA, frame, **IDS, mesh=jax.make_mesh((4,), ("units",)))
+    np.testing.assert_allclose(spread.tidy(), fit.tidy(), rtol=1e-9, atol=1e-20)
+    np.testing.assert_allclose(spread.loadings, fit.loadings, atol=1e-9)
 
 
 def test_float32_lowers_for_cuda_and_a_long_panel_has_no_square_of_periods():

@@ -134,21 +134,26 @@ def warn_of_lag_bias(
     )
 
 
+def expected_bias(length: float, columns: int, *, jackknife: bool) -> float:
+    """The order of the bias in a lagged outcome's coefficient, a rule of thumb from `simulate.dynamic_cce_design`.
+
+    It is 2 over a unit's degrees of freedom. The jackknife leaves the share of that which the projection
+    takes of a half's periods.
+    """
+    return 2 / max(length - columns, 1) * (min(2 * columns / length, 1) if jackknife else 1)
+
+
 def check_dynamic_bias(
     panel: Panel, structure: Sequence[Lagged], plan: DynamicSample, cov: Float[np.ndarray, "P P"], *, method: str
 ) -> Panel:
-    """Say what a lagged outcome does to CCE.
-
-    The bias is about 2 over a unit's degrees of freedom. The jackknife leaves about the share of it that the
-    projection takes of a half's periods. Both are rules of thumb from `simulate.dynamic_cce_design`.
-    """
+    """Say what a lagged outcome does to CCE."""
     if not any(column.feeds_back for column in structure):
         return panel
-    length = panel.nobs / len(panel.units)
-    bias, advice = 2 / max(length - plan.columns, 1), "Use bias_correction='jackknife'."
-    if plan.half_lags is not None:
-        bias *= min(2 * plan.columns / length, 1)
-        advice = "That is after the jackknife, which overshoots when the halves are short."
+    jackknife = plan.half_lags is not None
+    bias = expected_bias(panel.nobs / len(panel.units), plan.columns, jackknife=jackknife)
+    advice = (
+        "That is after the jackknife, which needs longer halves." if jackknife else "Use bias_correction='jackknife'."
+    )
     if not plan.option:
         panel = panel.noting("With a lagged outcome, the averages need lags to span the factors: see average_lags.")
     if method == "pooled":

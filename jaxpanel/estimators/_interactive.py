@@ -3,6 +3,7 @@
 from collections.abc import Hashable
 from typing import Any, Literal
 
+import numpy as np
 from jax.sharding import Mesh
 
 from jaxpanel._errors import PanelError, check_count, check_option, counted, warn
@@ -91,12 +92,13 @@ def interactive_effects(
     panel, fit = run_fit(
         kernels.fit_up_to,
         panel,
-        n_factors=-1 if n_factors is None else int(n_factors),
+        _effort=5,
+        n_factors=np.array(-1 if n_factors is None else n_factors, np.int32),
         most=most,
         effects=effects,
         criterion=criterion,
         starts=starts,
-        corrected=bool(bias_correction),
+        corrected=np.array(bool(bias_correction)),
         cov=cov,
         lags=lags,
         time=panel.time,

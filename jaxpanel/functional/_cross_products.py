@@ -7,6 +7,7 @@ from jaxtyping import Array, Float
 from jaxpanel.functional._linear import pooled_inverse
 from jaxpanel.ops._blocks import over_units
 from jaxpanel.ops._kernel import divide, epsilon, root
+from jaxpanel.ops._lapack import eigh
 
 
 def orthonormaliser(gram: Float[Array, "C C"], spread: Array, size: Array) -> Float[Array, "C C"]:
@@ -17,10 +18,9 @@ def orthonormaliser(gram: Float[Array, "C C"], spread: Array, size: Array) -> Fl
     bread, status = pooled_inverse(gram[1:, 1:], spread, size)
     line = jnp.concatenate([jnp.ones(1, gram.dtype), -bread @ gram[1:, 0]])
     square = jnp.maximum(line @ gram @ line, epsilon(gram) * gram[0, 0])
-    usable = jnp.where(status.kept[:, None] & status.kept[None], gram[1:, 1:], jnp.eye(len(bread), dtype=gram.dtype))
-    rows = lax.linalg.triangular_solve(
-        jnp.linalg.cholesky(usable), jnp.diag(status.kept.astype(gram.dtype)), left_side=True, lower=True
-    )
+    scales = divide(1.0, root(jnp.where(status.kept, jnp.diagonal(gram)[1:], 0)))
+    values, vectors = eigh(gram[1:, 1:] * scales[:, None] * scales[None])
+    rows = (vectors * lax.rsqrt(jnp.maximum(values, epsilon(gram)))[None]) @ vectors.T * scales[None]
     return jnp.concatenate([line[None] * lax.rsqrt(jnp.where(square > 0, square, 1)), jnp.pad(rows, ((0, 0), (1, 0)))])
 
 

@@ -21,6 +21,7 @@ from jaxpanel.inference._resampling import Draw, Sample
 from jaxpanel.ops._averages import stack_columns, unit_weights
 from jaxpanel.ops._eigen import leading_eigen, signed
 from jaxpanel.ops._kernel import Mask, Time, Weights, check_panel, divide, kernel, root
+from jaxpanel.ops._lapack import eigh
 from jaxpanel.ops._moments import Projected, with_moments
 from jaxpanel.ops._projection import orthonormal_rows
 
@@ -227,7 +228,7 @@ def _search(
     def advance(state: Any) -> Any:
         _, _, given, table, _ = state
         best, every = points(jnp.where(given < 0, most, given))
-        values = jnp.linalg.eigvalsh(residual_products(products, best.params))[::-1]
+        values = eigh(residual_products(products, best.params))[0][::-1]
         table = jnp.where(given < 0, criteria(values), table)
         count = jnp.where(given < 0, chosen_number(table, criterion), given)
         return best, every, count, table, (given < 0) & (count < most)

@@ -16,6 +16,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxpanel.ops._eigen import first_columns, leading_eigen
 from jaxpanel.ops._kernel import divide, epsilon
+from jaxpanel.ops._lapack import eigh
 from jaxpanel.ops._solve import symmetric_inverse
 
 MOST_STEPS = 200
@@ -61,7 +62,7 @@ def _local(problem: _Problem, params: Array) -> tuple[Array, Array, Array, Array
     """
     line, most = _line(params), problem.most
     mixed = jnp.tensordot(line, problem.products, 1)
-    values, vectors = (part[..., ::-1] for part in jnp.linalg.eigh(jnp.tensordot(line, mixed, 1)))
+    values, vectors = (part[..., ::-1] for part in eigh(jnp.tensordot(line, mixed, 1)))
     factors = first_columns(vectors[:, :most], problem.n_factors)
     left = problem.left(factors)
     discarded = jnp.arange(values.shape[0], dtype=jnp.int32) >= problem.n_factors
@@ -69,9 +70,9 @@ def _local(problem: _Problem, params: Array) -> tuple[Array, Array, Array, Array
     gaps = jnp.where(discarded[None], values[:most, None] - values[None] + epsilon(values) * (line @ line), 0)
     response = jnp.tensordot(divide(turns, gaps[None]), turns, ((1, 2), (1, 2)))
 
-    spreads, axes = jnp.linalg.eigh(left[1:, 1:])
+    spreads, axes = eigh(left[1:, 1:])
     axes = axes * lax.rsqrt(jnp.maximum(spreads, epsilon(values) ** 0.75))[None]
-    responses, rotation = jnp.linalg.eigh(axes.T @ response @ axes)
+    responses, rotation = eigh(axes.T @ response @ axes)
     directions = axes @ rotation
     return line @ left @ line, directions, (left[1:] @ line) @ directions, 1 - responses
 
@@ -125,7 +126,7 @@ def minimise(
     """
     products, origin = lax.stop_gradient((products, origin))
     whole = problem = _Problem(products, jnp.trace(products, axis1=2, axis2=3), most, n_factors)
-    shared = jnp.linalg.eigh(jnp.trace(products))[1][:, ::-1]
+    shared = eigh(jnp.trace(products))[1][:, ::-1]
     left = whole.left(first_columns(shared[:, :most], n_factors))
     defactored = symmetric_inverse(left[1:, 1:], jnp.full_like(origin, epsilon(origin) ** 0.75)).matrix @ left[1:, 0]
     scattered = jnp.asarray(_scattered(max(starts - 3, 0), origin.shape[0]), origin.dtype)

@@ -46,7 +46,7 @@ def long_run_table(fit: Result, level: float) -> pd.DataFrame:
             "effects may be unbounded and their intervals are unreliable."
         )
     groups = [variables == variable for variable in dict.fromkeys(variables[others])]
-    effects, variance = run(long_run_effects, params, cov, 1.0 * np.array(groups), 1.0 * own, float(not corrects))
+    effects, variance = run(long_run_effects, params, cov, 1.0 * np.array(groups), 1.0 * own, np.float64(not corrects))
     # A variable keeps the spelling of its column without a lag, where the formula has one.
     current = {column.variable: name for column, name in zip(columns, names, strict=True) if not column.steps}
     labels = tuple(current.get(variable, variable) for variable in dict.fromkeys(variables[others]))
