@@ -66,7 +66,7 @@ class Frame:
         names = [str(column) for column in self.columns]
         hint = suggestion(name, self.columns) if names else "They have no columns at all."
         joined = [text for text in names if name in re.split(r'\s*[;|,\t"]\s*', text)]
-        if name in map(str.strip, names):
+        if name in [text.strip() for text in names]:
             hint += " To remove the spaces around the names, use data.rename(columns=str.strip)."
         elif joined or (len(names) == 1 and name in names[0].split()):
             hint = f"They have the column {(joined or names)[0]!r}: read the file again with the right `sep`."

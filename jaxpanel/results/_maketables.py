@@ -41,6 +41,7 @@ class Tabulated:
         """The columns whose additive effects the fit removes, so that they share rows with pyfixest's."""
         fit = self._tabulated_fit
         details = " ".join(text for _, text in fit._details)
+        details += " unit effects" * hasattr(fit, "unit_params") * ("Intercept" in fit._names)  # Each has its own.
         unit = "^".join(str(name or "unit") for name in fit._panel.units.names)
         columns = {r"\bunit (and period )?effects": unit, r"\bperiod effects": fit._panel.periods.name}
         return "+".join(str(name or "period") for words, name in columns.items() if re.search(words, details)) or None
