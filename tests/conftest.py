@@ -27,3 +27,11 @@ def plt():
 
     yield plt
     plt.close("all")
+
+
+@pytest.fixture
+def as_a_user():
+    """JAX's default promotion rules, and 64-bit mode off again afterwards if an example turns it on."""
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        yield
+    jax.config.update("jax_enable_x64", False)

@@ -45,9 +45,9 @@ class Placement:
             sharding = NamedSharding(Mesh(self.mesh.devices.ravel(), "units"), PartitionSpec(*["units"] * spread))
 
         def move(leaf: Any) -> Any:
-            if not isinstance(leaf, np.ndarray | np.floating):
+            if not isinstance(leaf, np.ndarray | np.floating | float):
                 return leaf
-            return jax.device_put(np.asarray(leaf, self.dtype if leaf.dtype.kind == "f" else None), sharding)
+            return jax.device_put(np.asarray(leaf, self.dtype if np.result_type(leaf).kind == "f" else None), sharding)
 
         return jax.tree.map(move, tree)
 

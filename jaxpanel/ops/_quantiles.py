@@ -6,6 +6,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxpanel.ops._blocks import over_units
 from jaxpanel.ops._kernel import Mask
+from jaxpanel.ops._sharding import local
 
 _DIGITS = 256
 
@@ -56,7 +57,7 @@ def panel_quantiles(
         def count(block: tuple[Array, Array], share: Array) -> tuple[Array, Array]:
             bits = _ordered_bits(block[0])
             digit = (bits >> (8 * (n_bytes - 1 - step)).astype(bits.dtype)).astype(jnp.int32) & (_DIGITS - 1)
-            cells = slot_of_bin[block[1]] * _DIGITS + digit
+            cells = local(slot_of_bin)[block[1]] * _DIGITS + digit
             return cells, jnp.zeros((slots + 1) * _DIGITS, share.dtype).at[cells].add(share[:, None])
 
         bins, counts = over_units(count, (values, bins), lax.stop_gradient(weights), width=values.shape[1])
@@ -71,7 +72,7 @@ def panel_quantiles(
     bins, slot_of_bin, slot_of_rank, _ = lax.fori_loop(0, n_bytes, narrow, start)
 
     def pick(block: tuple[Array, Array], share: Array) -> tuple[Array, None]:
-        found = slot_of_bin[block[1]][:, None, :] == slot_of_rank[None, :, None]
+        found = local(slot_of_bin)[block[1]][:, None, :] == local(slot_of_rank)[None, :, None]
         return jnp.where(found, block[0][:, None, :], -jnp.inf).max(2), None
 
     lower, upper = over_units(pick, (values, bins), weights, width=values.shape[1] * slots)[0].max(0).reshape(2, -1)

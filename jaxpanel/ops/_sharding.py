@@ -37,6 +37,11 @@ def with_automatic_axes(function: Callable[..., Any], args: Any, kwargs: Any) ->
         return jax.sharding.auto_axes(on_arrays, out_sharding=placed)(arrays)
 
 
+def local(array: Array) -> Array:
+    """An outer array, for indexing inside `on_each_device`. JAX 0.10 cannot index it as it is."""
+    return array + 0
+
+
 def on_each_device(
     function: Callable[[Any, Array], tuple[Any, Any]], arrays: Any, weights: Float[Array, "N"]
 ) -> tuple[Any, Any]:

@@ -1,0 +1,125 @@
+"""The bootstrap engine, on the linear estimators, and the Monte Carlo runner."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from panels import CIGAR, IDS, STATES, as_frame, factor_arrays, redrawn, reference_panel
+from scipy import stats
+
+import jaxpanel as jp
+
+MODELS = [
+    (jp.cce, {"cov": "cluster"}),
+    (jp.scce, {}),
+    (jp.scce, {"method": "mean_group"}),
+    (jp.fixed_effects, {}),
+    (jp.fixed_effects, {"effects": "both"}),
+    (jp.mean_group, {}),
+]
+
+
+@pytest.fixture(scope="module")
+def boot():
+    return jp.scce(CIGAR, jp.datasets.cigar(), **STATES).bootstrap(60, seed=3)
+
+
+@pytest.mark.parametrize(("estimator", "options"), MODELS)
+@pytest.mark.parametrize("name", ["cigar", "cigar_unbalanced"])
+def test_a_draw_equals_a_refit_on_its_units(name, estimator, options):
+    formula, data = reference_panel(name)
+    boot = estimator(formula, data, **STATES, **options).bootstrap(3, seed=1)
+    refits = [estimator(formula, redrawn(data, boot.units(k), "state"), **STATES, **options) for k in range(3)]
+    assert_allclose(boot.draws, [refit.params for refit in refits], rtol=1e-8)
+    assert_allclose(boot._draws.std_errors, [refit.std_errors for refit in refits], rtol=1e-7)
+
+
+def test_a_draw_equals_a_refit_on_a_larger_unbalanced_panel():
+    frame = as_frame(*factor_arrays(150, missing=0.1))
+    boot = jp.scce("y ~ x1 + x2", frame, **IDS).bootstrap(3)
+    assert_allclose(
+        boot.draws, [jp.scce("y ~ x1 + x2", redrawn(frame, boot.units(k)), **IDS).params for k in range(3)], rtol=1e-8
+    )
+
+
+def test_wild_and_block_draws_equal_refits():
+    frame = as_frame(*factor_arrays())
+    fit = jp.cce("y ~ x1 + x2", frame, **IDS, cov="cluster")
+    wild, blocks = fit.bootstrap(2, scheme="wild"), fit.bootstrap(2, scheme="blocks", block_length=4)
+    flipped = frame.assign(y=fit.fitted_values + fit.resids * frame.id.map(wild.signs(1)))
+    moved = pd.concat(frame[frame.t == old].assign(t=new) for new, old in enumerate(blocks.periods(1)))
+    for boot, data in ((wild, flipped), (blocks, moved)):
+        assert_allclose(boot.draws.iloc[1], jp.cce("y ~ x1 + x2", data, **IDS, cov="cluster").params, rtol=1e-8)
+    assert (np.diff(blocks.periods(1)[:28].to_numpy().reshape(-1, 4)) == 1).all()
+
+
+def test_draws_depend_only_on_the_seed_and_their_number(boot):
+    assert_allclose(boot.fit.bootstrap(1100, seed=3, batch_size=7).draws[:60], boot.draws, rtol=1e-9)
+    assert not np.allclose(boot.fit.bootstrap(60, seed=4).draws, boot.draws)
+    assert stats.chisquare(pd.concat(map(pd.Series, map(boot.units, range(60)))).value_counts()).pvalue > 0.01
+
+
+def test_intervals_follow_their_definitions(boot, plt):
+    estimate, ends = boot.params.to_numpy()[:, None], boot.draws.quantile([0.05, 0.95]).T.to_numpy()
+    ratios = np.quantile((boot.draws - boot.params) / boot._draws.std_errors, [0.95, 0.05], axis=0).T
+    expected = {
+        "percentile": ends,
+        "basic": 2 * estimate - ends[:, ::-1],
+        "normal": estimate + np.outer(boot.draws.std(), stats.norm.ppf([0.05, 0.95])),
+        "studentized": estimate - ratios * boot.fit.std_errors.to_numpy()[:, None],
+    }
+    for method, interval in expected.items():
+        assert_allclose(boot.conf_int(0.9, method), interval, rtol=1e-7)
+    assert "Held fixed" in str(boot.summary()) and len(boot.plot()) == 2
+
+
+def test_failed_draws_are_counted_and_reported():
+    frame = as_frame(*factor_arrays()).assign(x2=lambda rows: rows.x2 * (rows.id == 0))
+    with pytest.warns(jp.PanelWarning, match="draws failed"):
+        boot = jp.fixed_effects("y ~ x1 + x2", frame, **IDS).bootstrap(20)
+    lacking = [0 not in boot.units(k) for k in range(20)]
+    assert boot.n_failed == sum(lacking) > 0 and boot.draws.x1.isna().tolist() == lacking
+    assert boot.conf_int().notna().all().all() and "failed" in boot.summary().notes[-1]
+
+
+def test_the_progress_bar_stays_out_of_pipes(boot, capsys):
+    boot.fit.bootstrap(60)
+    assert capsys.readouterr() == ("", "")
+    boot.fit.bootstrap(60, progress=True)
+    assert "/60" in capsys.readouterr().err
+
+
+def test_an_invalid_scheme_is_refused_with_its_reason(boot):
+    with pytest.raises(jp.PanelError, match=r"too few distinct.*Use 'units' or 'wild'"):
+        boot.fit.bootstrap(scheme="blocks")
+
+
+def test_a_users_statistic_sees_the_same_draws(x64):
+    y, x, _ = factor_arrays()
+    draws = jp.functional.bootstrap(
+        jax.random.PRNGKey(7), lambda y, x, mask: {"top": y.max(1).mean()}, y, x, draws=5, batch_size=2
+    )
+    boot = jp.fixed_effects("y ~ x1 + x2", as_frame(y, x), **IDS).bootstrap(20, seed=7)
+    assert_allclose(draws["top"], [y[boot.units(k)].max(1).mean() for k in range(5)])
+
+
+def test_the_monte_carlo_runner_equals_a_loop(x64):
+    def design(key):
+        return jp.simulate.scce_design(key, 12, 6)
+
+    def estimator(panel):
+        fit = jp.functional.fixed_effects(panel.y, panel.x)
+        return fit._replace(params=jnp.where(panel.y[0, 0] > 3, jnp.nan, fit.params))
+
+    key = jax.random.key(0)
+    study = jp.simulate.monte_carlo(key, design, estimator, samples=30, level=0.8, df=11)
+    fits = [estimator(design(jax.random.fold_in(key, k))) for k in range(30)]
+    errors, widths = np.array(
+        [[fit.params - 1, np.sqrt(np.diag(fit.cov))] for fit in fits if not np.isnan(fit.params[0])]
+    ).swapaxes(0, 1)
+    covered = np.abs(errors) <= stats.t.ppf(0.9, 11) * widths
+    expected = [errors.mean(0), stats.sem(errors), np.sqrt(np.mean(errors**2, 0)), covered.mean(0), stats.sem(covered)]
+    assert_allclose([study.bias, study.bias_error, study.rmse, study.coverage, study.coverage_error], expected)
+    assert study.n_failed == 30 - len(errors) > 0
