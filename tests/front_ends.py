@@ -9,6 +9,7 @@ from panels import IDS
 import jaxpanel as jp
 
 LINEAR, CURVED = "y ~ x1 + x2", "y ~ x1 + s(x2)"
+KERNEL = "y ~ x1 + s(x2, lengthscale=2)"  # The search for a lengthscale is slow to compile.
 
 
 class FrontEnd(NamedTuple):
@@ -56,6 +57,10 @@ FRONT_ENDS = {
     "sieve": FrontEnd("sieve_cce", CURVED, {"knots": 1}, by_unit=None, by_row=("curve",), **PROXIES),
     "sieve-heterogeneous": FrontEnd(
         "sieve_cce", CURVED, {"knots": 1, "heterogeneous": True}, by_row=("curve",), **PROXIES, **MEAN
+    ),
+    "kernel-ridge": FrontEnd("kernel_ridge", KERNEL, by_unit=None, by_row=("curve",), **PROXIES),
+    "kernel-ridge-heterogeneous": FrontEnd(
+        "kernel_ridge", KERNEL, {"heterogeneous": True}, by_row=("curve",), **PROXIES, **MEAN
     ),
     "interactive-effects": FrontEnd(
         "interactive_effects",

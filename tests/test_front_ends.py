@@ -19,8 +19,6 @@ from panels import as_frame, factor_arrays
 
 import jaxpanel as jp
 from jaxpanel.data import _memory
-from jaxpanel.results import compare
-from jaxpanel.results._maketables import Tabulated
 
 N, T = 46, 30
 CLEAN = as_frame(*factor_arrays(N, T))
@@ -334,7 +332,6 @@ def test_a_period_with_one_unit_is_named(key):
 
 @front_ends()
 def test_every_fit_goes_into_a_table(key):
-    assert_array_equal(compare([clean(key)]).to_frame()[["estimate", "std_error"]], estimates(clean(key)))
-    plugged = type("Plugged", (Tabulated,), {"fit": clean(key), "summary": clean(key).summary})()
-    assert_array_equal(plugged.__maketables_coef_table__[["b", "se"]], estimates(clean(key)))
-    assert plugged.__maketables_fixef_string__ == FRONT_ENDS[key].effects
+    assert_array_equal(jp.compare([clean(key)]).to_frame()[["estimate", "std_error"]], estimates(clean(key)))
+    assert_array_equal(clean(key).__maketables_coef_table__[["b", "se"]], estimates(clean(key)))
+    assert clean(key).__maketables_fixef_string__ == FRONT_ENDS[key].effects

@@ -8,21 +8,13 @@ from numpy.testing import assert_allclose
 from panels import CIGAR, STATES
 
 import jaxpanel as jp
-from jaxpanel.results._maketables import Tabulated
 
 maketables = pytest.importorskip("maketables")
 
 
-def tabulated(model):
-    if isinstance(model, Tabulated):
-        return model
-    fields = {field.name: getattr(model, field.name) for field in dataclasses.fields(model) if field.init}
-    return type(type(model).__name__, (type(model), Tabulated), {})(**fields)
-
-
 @pytest.fixture(scope="module")
 def cce():
-    return tabulated(jp.cce(CIGAR, jp.datasets.cigar(), **STATES))
+    return jp.cce(CIGAR, jp.datasets.cigar(), **STATES)
 
 
 def test_a_fit_shares_its_rows_with_pyfixest():
@@ -31,7 +23,7 @@ def test_a_fit_shares_its_rows_with_pyfixest():
     theirs = pyfixest.feols("sales ~ price + ndi | state + year", cigar, vcov={"CRV1": "state"})
     ours = [jp.fixed_effects("sales ~ price + ndi", cigar, **STATES, effects=kind) for kind in ("both", "time")]
     ours.append(jp.cce("sales ~ price + ndi", cigar, **STATES))
-    table = maketables.ETable([theirs, *map(tabulated, ours)], coef_fmt="b:.4f").df.droplevel(0)
+    table = maketables.ETable([theirs, *ours], coef_fmt="b:.4f").df.droplevel(0)
     assert table.loc["price"].tolist() == [f"{b['price']:.4f}" for b in (theirs.coef(), *(fit.params for fit in ours))]
     assert table.loc["price"].iloc[0] == table.loc["price"].iloc[1]
     assert table.loc["state"].tolist()[1:] == ["x", "-", "x"]
@@ -50,7 +42,7 @@ def test_every_token_is_the_fits_own_number(cce):
 def test_a_bootstrap_brings_its_own_errors_and_p_values(cce):
     boot = cce.bootstrap(199)
     made = np.column_stack([np.arange(199) - 8.5, -1 - np.arange(199.0)])
-    boot = tabulated(dataclasses.replace(boot, _draws=boot._draws._replace(params=made)))
+    boot = dataclasses.replace(boot, _draws=boot._draws._replace(params=made))
     table = boot.__maketables_coef_table__
     assert_allclose(table[["b", "se", "ci95l", "ci95u"]], boot.tidy())
     assert_allclose(table["p"], [2 * 10 / 200, 2 / 200])

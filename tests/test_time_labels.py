@@ -167,6 +167,11 @@ def test_a_wide_sparse_range_takes_no_room():
     assert panel.time.tolist() == [0, 1, 2, 10**15, 10**15 + 1]
 
 
+def test_four_weekly_dates_are_not_months():
+    kept = np.array([0, 2, 3, 4])  # January, February, March and April, but with one period skipped.
+    assert panel_with(pd.date_range("2021-01-01", periods=5, freq="28D"), kept).positions.tolist() == kept.tolist()
+
+
 def test_one_missing_day_in_a_short_daily_panel_is_not_a_weekend():
     kept = np.delete(np.arange(10), 3)
     assert panel_with(DAYS, kept).positions.tolist() == kept.tolist()

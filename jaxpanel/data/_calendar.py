@@ -98,10 +98,13 @@ def date_clock(dates: pd.DatetimeIndex) -> Clock:
         return Clock(dates.asi8, None)
     if len(gaps := np.diff(np.unique(days))) == 0:
         return Clock(days, None)
+    in_days = Clock(days, "days")
 
     def fits(clock: Clock) -> bool:
-        """No two days share a tick, and the unit leaves no more gaps than counting in days would."""
-        return len(np.unique(clock.ticks)) == len(gaps) + 1 and clock.positions.max() <= Clock(days).positions.max()
+        """No two days share a tick, and where the days keep to a long step of their own, the unit agrees."""
+        if in_days.step > 7:
+            return np.array_equal(clock.positions, in_days.positions)
+        return len(np.unique(clock.ticks)) == len(gaps) + 1 and clock.positions.max() <= in_days.positions.max()
 
     first_days = calendar.astype("datetime64[M]")
     months, day_of_month = first_days.astype(np.int64), (calendar - first_days).astype(np.int64) + 1
@@ -112,7 +115,7 @@ def date_clock(dates: pd.DatetimeIndex) -> Clock:
         (np.median(gaps) % 7 == 0, Clock((days + 3) // 7, "weeks")),
         (np.gcd.reduce(gaps) == 1, _working_days(calendar)),
     )
-    return next((clock for plausible, clock in candidates if plausible and fits(clock)), Clock(days, "days"))
+    return next((clock for plausible, clock in candidates if plausible and fits(clock)), in_days)
 
 
 def _working_days(calendar: np.ndarray) -> Clock:

@@ -80,5 +80,5 @@ def resolution(column: pd.Series) -> float:
 def cancellation(levels: np.ndarray, differences: np.ndarray) -> float:
     """How many times larger the relative rounding error of differences is than that of their levels."""
     known = np.isfinite(differences)
-    before, after = (float(np.abs(values).sum(where=known)) for values in (levels, differences))
+    before, after = (float(np.abs(values[known]).sum()) for values in (levels, differences))
     return max(1.0, before / after) if after else 1.0

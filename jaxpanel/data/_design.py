@@ -111,12 +111,13 @@ class Evaluator:
     def evaluate(self, terms: Sequence[Any], usable: Bool[np.ndarray, "n"], spec: Any = None) -> Evaluated:
         """The terms' columns, which mean something in the usable rows. `spec` is from an earlier evaluation."""
         spec = {} if spec is None else spec
-        context = self._context | {name: _learning_from(usable, name) for name in (*_SCALINGS, *_BASES)}
         values = {}
         for text in dict.fromkeys(factor.text for term in terms for factor in expressions(term)):
             factor, state = self._factors[text], spec.setdefault(text, {})
-            measured = {"diff": functools.partial(self._diff, text)} if called(factor.node) == "diff" else {}
-            value = factor.evaluate(self._columns, context | measured, state)
+            own = {name: _learning_from(usable, name) for name in factor.functions() if name in (*_SCALINGS, *_BASES)}
+            if called(factor.node) == "diff":
+                own["diff"] = functools.partial(self._diff, text)
+            value = factor.evaluate(self._columns, self._context | own, state)
             values[text] = as_factor(quoted(text) if factor.lookup else text, value, usable, state)
         return Evaluated(term_columns(terms, values, self._n_rows), spec)
 

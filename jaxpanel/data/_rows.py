@@ -38,11 +38,12 @@ def defined_rows(
     complete: Bool[np.ndarray, "n"], columns: Values, index: RowIndex
 ) -> tuple[Bool[np.ndarray, "n"], list[str]]:
     """Refuse infinite and extreme values, and drop the rows in which a term is undefined."""
-    notes, usable, rows = [], complete, slice(None) if complete.all() else complete
+    notes, usable = [], complete
     for name, column in columns.items():
-        used = column[rows]
-        size = np.maximum(used.max(), -used.min())
-        if not np.isfinite(size) and np.isinf(used).any():
+        size = _size(column)
+        if size > _LARGEST:  # Only then is it worth selecting the rows that count.
+            size = _size(column[complete])
+        if np.isinf(size):
             infinite = np.flatnonzero(np.isinf(column) & complete)
             raise PanelError(
                 f"{name} is infinite in {counted(len(infinite), 'row')} ({index.describe(infinite)}), as the log of "
@@ -50,7 +51,7 @@ def defined_rows(
             )
         if size > _LARGEST or 0 < size < _SMALLEST:
             raise PanelError(f"{name} has values of size {size:.0e}, whose powers cannot be computed. Rescale it.")
-        if np.isnan(size) and (undefined := np.isnan(column) & usable).any():
+        if (undefined := np.isnan(column) & usable).any():
             usable = usable & ~undefined
             cause = f"{name} is undefined, as the log of a negative number is"
             if not usable.any():
@@ -58,6 +59,11 @@ def defined_rows(
             count, where = counted(undefined.sum(), "row"), index.describe(np.flatnonzero(undefined))
             notes.append(warn(f"Dropped {count} where {cause}: {where}."))
     return usable, notes
+
+
+def _size(values: np.ndarray) -> float:
+    """The largest absolute value, NaN aside."""
+    return float(max(np.fmax.reduce(values), -np.fmin.reduce(values)))
 
 
 def shape_notes(index: RowIndex, units: Bool[np.ndarray, "N"], periods: Bool[np.ndarray, "T"]) -> list[str]:
