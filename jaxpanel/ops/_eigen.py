@@ -8,6 +8,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxpanel.ops._kernel import divide, epsilon, precise
+from jaxpanel.ops._lapack import eigh
 
 
 class Eigen(NamedTuple):
@@ -21,7 +22,7 @@ class Eigen(NamedTuple):
 
 @jax.custom_jvp
 def _decompose(matrix: Array, kept: Array) -> tuple[Array, Array]:
-    values, vectors = jnp.linalg.eigh(matrix)
+    values, vectors = eigh(matrix)
     return values[::-1], vectors[:, ::-1]
 
 

@@ -11,11 +11,11 @@ from jaxtyping import Float
 
 from jaxpanel._errors import PanelError
 from jaxpanel.results._plotting import axes_for, style, time_axis
-from jaxpanel.results._result import Result
+from jaxpanel.results._effects import EffectsResult
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
-class FactorResult(Result):
+class FactorResult(EffectsResult):
     """A fit in which each unit loads on estimated common factors."""
 
     _factors: Float[np.ndarray, "T L"]
@@ -50,11 +50,6 @@ class FactorResult(Result):
 
     def _effect_grid(self) -> Float[np.ndarray, "N T"]:
         return np.asarray(self._loadings, np.float64) @ self._factors.T
-
-    @property
-    def effects(self) -> pd.Series:
-        """Each unit's loadings times the factors, aligned with the input rows; NaN for a dropped row."""
-        return self._panel.to_rows(self._effect_grid(), "effect")
 
     def plot_factors(self, *, ax: Any = None) -> Any:
         """Draw the factors over time, and return the axes."""
