@@ -51,6 +51,11 @@ class Placement:
 
         return jax.tree.map(move, tree)
 
+    def put_options(self, kernel: Callable[..., Any], options: dict[str, Any]) -> dict[str, Any]:
+        """Move those of a kernel's keyword arguments that it does not compile in."""
+        static = getattr(kernel, "static_names", ())
+        return {name: value if name in static else self.put(value) for name, value in options.items()}
+
 
 def aligned_zeros(shape: tuple[int, ...]) -> Float[np.ndarray, "..."]:
     """Zeros at an address that lets JAX use them on a CPU without a copy."""
@@ -67,11 +72,6 @@ def double_precision() -> Iterator[None]:
         yield
 
 
-def to_device(tree: Any) -> Any:
-    """Move the NumPy arrays in a pytree to the default device, and leave its other leaves alone."""
-    return Placement().put(tree)
-
-
 def to_host(tree: Any) -> Any:
     """A pytree's arrays as NumPy arrays, with floats in float64."""
     return jax.tree.map(lambda a: a.astype(np.float64) if a.dtype == np.float32 else a, jax.device_get(tree))
@@ -81,5 +81,5 @@ def run(kernel: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
     """Call a kernel on NumPy arrays, in float64 on the default device, and return its result as NumPy arrays."""
     numbers = sum(getattr(leaf, "size", 0) for leaf in jax.tree.leaves((args, kwargs)))
     with double_precision():
-        args, kwargs = to_device((args, kwargs))
+        args, kwargs = Placement().put(args), Placement().put_options(kernel, kwargs)
         return jax.device_get(compiled(kernel, quick=numbers < SMALL)(*args, **kwargs))

@@ -78,12 +78,17 @@ def _columns_of(
     return [np.where(complete, named[panel.names[k]], np.nan) for k in span]
 
 
+def unit_labels(frame: Frame, units: pd.Index) -> pd.Index:
+    """Each row's label, from the columns that `units` is named after."""
+    columns = [frame.column(name) for name in units.names]
+    return pd.Index(columns[0]) if len(columns) == 1 else pd.MultiIndex.from_arrays(columns)
+
+
 def units_of_points(panel: Panel, frame: Frame) -> Int[np.ndarray, "n"] | None:
     """The position of each point's unit in the fit, or None if the points do not name one."""
     if not all(name is not None and name in frame for name in panel.units.names):
         return None
-    columns = [frame.column(name) for name in panel.units.names]
-    labels = pd.Index(columns[0]) if len(columns) == 1 else pd.MultiIndex.from_arrays(columns)
+    labels = unit_labels(frame, panel.units)
     places = panel.units.get_indexer(labels)
     if (places < 0).any():
         raise PanelError(f"The fit has no curve for these units: {listing(labels[places < 0].unique())}.")

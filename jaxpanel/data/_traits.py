@@ -10,17 +10,14 @@ from jaxpanel._errors import PanelError, counted, listing, warn
 from jaxpanel.data._design import Evaluator
 from jaxpanel.data._formula import parse_formula
 from jaxpanel.data._frames import Frame
+from jaxpanel.data._points import unit_labels
 
 
 def _unit_of_rows(frame: Frame, units: pd.Index) -> np.ndarray:
-    """Each row's place among the units, or -1. Without the units' columns, the index's first level names them."""
-    if all(name in frame for name in units.names):
-        columns = [frame.column(name) for name in units.names]
-    elif units.nlevels == 1 and units.name is None:
-        columns = [frame.level(0)]
-    else:
-        raise frame.unknown(next(name for name in units.names if name not in frame))
-    return units.get_indexer(pd.MultiIndex.from_arrays(columns) if len(columns) > 1 else pd.Index(columns[0]))
+    """Each row's place among the units, or -1. Units without a name are in the index's first level."""
+    if list(units.names) == [None]:
+        return units.get_indexer(frame.index.get_level_values(0))
+    return units.get_indexer(unit_labels(frame, units))
 
 
 def read_traits(

@@ -58,9 +58,7 @@ def balance(
     frame = Frame(data)
     index = index_rows(frame, unit, time)
     usable, edge = _usable_rows(frame, index, formula)
-    grid = np.zeros((len(index.units), len(index.periods)), bool)
-    grid[index.unit[usable], index.period[usable]] = True
-    units, periods = _block(grid, drop)
+    units, periods = _block(index.mask(usable), drop)
     if min(units.sum(), periods.sum()) < 2:
         advice = "Use an estimator that takes unbalanced panels" if drop == "fewest" else "Try drop='fewest'"
         raise PanelError(
@@ -68,10 +66,12 @@ def balance(
         )
     periods = _with_lags(periods, edge, index)
     kept = np.zeros(len(frame), bool)
-    kept[slice(None) if index.labelled is None else index.labelled] = units[index.unit] & periods[index.period]
+    kept[slice(None) if index.labelled is None else index.labelled] = index.by_row(units[:, None] & periods)
     if not kept.all():
         parts = ((~units, "unit", index.units), (~periods, "period", index.periods))
-        removed = [f"{counted(gone.sum(), noun)} ({listing(labels[gone], 12)})" for gone, noun, labels in parts if gone.any()]
+        removed = [
+            f"{counted(gone.sum(), noun)} ({listing(labels[gone], 12)})" for gone, noun, labels in parts if gone.any()
+        ]
         warn(
             f"Removed {(~kept).sum():,} of {len(kept):,} rows to balance the panel: "
             f"{' and '.join(removed) or 'those without labels'}. {units.sum():,} units and {periods.sum():,} periods "
@@ -87,7 +87,7 @@ def balance(
 def _usable_rows(frame: Frame, index: RowIndex, formula: str | None) -> tuple[np.ndarray, np.ndarray]:
     """The rows in which every term is a number, and those whose lags lie outside their unit's series."""
     if formula is None:
-        return np.ones(len(index.unit), bool), np.zeros(len(index.unit), bool)
+        return np.ones(len(index.cell), bool), np.zeros(len(index.cell), bool)
     parsed = parse_formula(formula)
     terms = [parsed.outcome, *dict.fromkeys(part for term in parsed.terms for part in term.parts)]
     evaluator = Evaluator(frame, terms, parsed.namespace, index)
@@ -95,14 +95,14 @@ def _usable_rows(frame: Frame, index: RowIndex, formula: str | None) -> tuple[np
     if missing.all():
         raise PanelError("No row has a value for every term of the formula.")
     columns = [values for found in evaluator.evaluate(terms, ~missing).columns.values() for values in found.values()]
-    return ~missing & np.isfinite(columns).all(0), edge
+    return ~missing & np.isfinite(columns).all(0), np.asarray(edge)
 
 
 def _block(grid: Bool[np.ndarray, "N T"], drop: str) -> tuple[Bool[np.ndarray, "N"], Bool[np.ndarray, "T"]]:
     """The units and the periods to keep. A unit or a period without any usable row never counts."""
-    units, periods = grid.any(1), grid.any(0)
+    units, periods = np.asarray(grid.any(1)), np.asarray(grid.any(0))
     if drop == "periods":
-        return units, grid[units].all(0)
+        return units, np.asarray(grid[units].all(0))
     if drop == "fewest":
         places, runs, best = np.flatnonzero(periods), np.zeros(len(grid), int), (0, 0, 0)
         for end, place in enumerate(places, 1):
@@ -111,13 +111,14 @@ def _block(grid: Bool[np.ndarray, "N T"], drop: str) -> tuple[Bool[np.ndarray, "
             rows = lengths * complete * ((lengths > 1) & (complete > 1))
             best = max(best, (rows.max(), end - rows[::-1].argmax(), end))  # Ties go to the longer, then later.
         periods = np.isin(np.arange(len(periods)), places[best[2] - best[1] : best[2]])
-    return grid[:, periods].all(1), periods
+    return np.asarray(grid[:, periods].all(1)), periods
 
 
 def _with_lags(periods: Bool[np.ndarray, "T"], edge: np.ndarray, index: RowIndex) -> Bool[np.ndarray, "T"]:
     """The periods, and as many before and after each as the formula's lags and leads reach."""
-    places, reach = pd.Series(index.positions[index.period]), []
+    unit, period = np.divmod(index.cell, len(index.periods))
+    places, reach = pd.Series(index.positions[period]), []
     for end in ("min", "max"):
-        whole, inner = (places[rows].groupby(index.unit[rows]).agg(end) for rows in (np.ones_like(edge), ~edge))
+        whole, inner = (places[rows].groupby(unit[rows]).agg(end) for rows in (np.ones_like(edge), ~edge))
         reach.append(int((whole - inner).abs().min()))
     return np.isin(index.positions, index.positions[periods][:, None] + np.arange(-reach[0], reach[1] + 1))

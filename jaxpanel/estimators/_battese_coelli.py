@@ -11,8 +11,9 @@ from jaxpanel._errors import PanelError, check_count, check_flag, check_option, 
 from jaxpanel.data._device import Precision
 from jaxpanel.data._index import Columns
 from jaxpanel.data._read import read_panel
-from jaxpanel.estimators._checks import check_inference
-from jaxpanel.estimators._frontier import SMOOTH_TRENDS, check_feedback, check_intercept, read_restriction
+from jaxpanel.estimators._checks import check_inference, check_intercept
+from jaxpanel.estimators._dynamics import check_feedback
+from jaxpanel.estimators._frontier import SMOOTH_TRENDS, read_restriction
 from jaxpanel.estimators._run import run_fit
 from jaxpanel.functional import _battese_coelli as kernels
 from jaxpanel.inference._resampling import Statistic
@@ -61,7 +62,11 @@ def battese_coelli(
     """
     check_option("frontier", frontier, FRONTIERS)
     check_option("distribution", distribution, kernels.DISTRIBUTIONS)
-    model = {"frontier": frontier, "distribution": distribution, "time_varying": check_flag("time_varying", time_varying)}
+    model = {
+        "frontier": frontier,
+        "distribution": distribution,
+        "time_varying": check_flag("time_varying", time_varying),
+    }
     limit = np.array(check_count("max_iterations", max_iterations, 1))
     panel = read_panel(formula, data, unit, time, dtype=dtype, mesh=mesh)
     check_intercept(panel, "battese_coelli")
@@ -137,6 +142,7 @@ def _doubt(fit: kernels.FrontierFit, frontier: str, distribution: str, limit: in
     advice = ["raise max_iterations"] * (int(fit.iterations) == limit)
     advice += ["use distribution='half_normal'" if distribution != "half_normal" else "use time_varying=False"]
     return (
-        f"The likelihood did not converge to a maximum in {counted(int(fit.iterations), 'step')}, so neither the estimates "
-        f"nor their errors can be trusted. A parameter may be running off to infinity: {' or '.join(advice)}."
+        f"The likelihood did not converge to a maximum in {counted(int(fit.iterations), 'step')}, so neither the "
+        "estimates nor their errors can be trusted. A parameter may be running off to infinity: "
+        f"{' or '.join(advice)}."
     )

@@ -100,3 +100,9 @@ def check_inference(
             "its intervals tend to be too short. The clustered one allows for that."
         )
     return panel.noting(*notes), describe_variance(cov, lags, n_units=n_units, n_periods=n_periods, df_resid=df_resid)
+
+
+def check_intercept(panel: Panel, model: str) -> None:
+    """Refuse a formula that removes the intercept of a model that needs it."""
+    if not panel.formula.intercept:
+        raise PanelError(f"{model} has an intercept. Remove the '- 1' or '0 +' from the formula.")

@@ -9,7 +9,8 @@ from jaxpanel._errors import check_count
 from jaxpanel.data._device import Precision
 from jaxpanel.data._index import Columns
 from jaxpanel.data._read import read_panel
-from jaxpanel.estimators._frontier import SMOOTH_TRENDS, check_feedback, read_restriction
+from jaxpanel.estimators._dynamics import check_feedback
+from jaxpanel.estimators._frontier import SMOOTH_TRENDS, read_restriction
 from jaxpanel.estimators._run import run_fit
 from jaxpanel.functional import _css as kernels
 from jaxpanel.inference._covariance import SANDWICHES, Cov
@@ -52,7 +53,9 @@ def css(
     panel = read_panel(formula, data, unit, time, dtype=dtype, mesh=mesh)
     panel = panel.without_short_units(degree + 2, f"css with degree={degree}")
     lags, imposed = resolve_lags(cov, lags, len(panel.periods), SANDWICHES), read_restriction(restrict, panel)
-    panel, fit = run_fit(kernels.css, panel, degree=degree, restrict=imposed.restriction, cov=cov, lags=lags, time=panel.time)
+    panel, fit = run_fit(
+        kernels.css, panel, degree=degree, restrict=imposed.restriction, cov=cov, lags=lags, time=panel.time
+    )
     panel, no_wild = check_feedback(panel, fit.cov, degree + 1)
 
     statistic = Statistic(kernels.refit, kernels.by_counts, (("degree", degree),))

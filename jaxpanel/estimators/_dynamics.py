@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxpanel._errors import PanelError, counted, listing, warn
-from jaxpanel.data._lags import Lagged
+from jaxpanel.data._lags import Lagged, lag_structure
 from jaxpanel.data._panel import Panel
 from jaxpanel.estimators._linear import METHOD_WORDS, n_observed, periods_needed
 from jaxpanel.functional._dynamics import lags_in_halves, lags_of_each
@@ -162,3 +162,14 @@ def check_dynamic_bias(
             "slope_homogeneity_test() and method='mean_group'."
         )
     return warn_of_lag_bias(panel, structure, cov, bias, advice)
+
+
+def check_feedback(panel: Panel, cov: Float[np.ndarray, "P P"], own_terms: float) -> tuple[Panel, str]:
+    """Warn of Nickell's (1981) bias, about 1.5 / T for each of a unit's `own_terms`, if the outcome has a lag.
+
+    Also returns why the wild bootstrap is then not valid, or nothing.
+    """
+    structure, slopes = lag_structure(panel), slice(-len(panel.names), None)
+    bias, advice = 1.5 * own_terms * len(panel.units) / panel.nobs, "Only cce corrects for that, with its jackknife."
+    panel = warn_of_lag_bias(panel, structure, cov[slopes, slopes], bias, advice)
+    return panel, FEEDBACK * any(column.feeds_back for column in structure)

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from jaxpanel._errors import PanelError, counted, listing
-from jaxpanel.data._expressions import quoted
-from jaxpanel.data._frames import Frame, formula_column
+from jaxpanel.data._columns import formula_column, quoted
+from jaxpanel.data._frames import Frame
 from jaxpanel.results._efficiency import Frontier, FrontierResult
 
 

@@ -9,7 +9,8 @@ from jaxpanel._errors import check_option
 from jaxpanel.data._device import Precision
 from jaxpanel.data._index import Columns
 from jaxpanel.data._read import read_panel
-from jaxpanel.estimators._frontier import check_feedback, read_restriction
+from jaxpanel.estimators._dynamics import check_feedback
+from jaxpanel.estimators._frontier import read_restriction
 from jaxpanel.estimators._run import run_fit
 from jaxpanel.functional import _fixed_effects as kernels
 from jaxpanel.inference._covariance import SANDWICHES, Cov
@@ -70,7 +71,9 @@ def fixed_effects(
         _effects=effects,
         _title="Fixed effects",
         _details=(("Projected out", EFFECT_WORDS[effects]), *imposed.details),
-        _resampling=Resampling({"units": by_unit, "wild": no_wild or by_unit, "blocks": by_period}, imposed.restriction, width=width),
+        _resampling=Resampling(
+            {"units": by_unit, "wild": no_wild or by_unit, "blocks": by_period}, imposed.restriction, width=width
+        ),
         _removes_periods=effects != "unit",
         **imposed.linear_fields(panel, fit, cov=cov, lags=lags, projection=EFFECT_WORDS[effects]),
     )

@@ -3,14 +3,9 @@
 import dataclasses
 from typing import Any, NamedTuple
 
-import numpy as np
-from jaxtyping import Float
-
 from jaxpanel._errors import PanelError
-from jaxpanel.data._lags import lag_structure
 from jaxpanel.data._panel import Panel
 from jaxpanel.estimators._checks import check_regressors
-from jaxpanel.estimators._dynamics import FEEDBACK, warn_of_lag_bias
 from jaxpanel.estimators._linear import linear_fields
 from jaxpanel.functional._linear import LinearFit, Status
 from jaxpanel.ops._restriction import Restriction, solve_restriction
@@ -34,7 +29,7 @@ class Imposed(NamedTuple):
 
     def check_regressors(self, status: Status, panel: Panel, projection: str) -> None:
         """Refuse free slopes that are not identified."""
-        check_regressors(status, *self._labels(panel).values(), projection)
+        check_regressors(status, projection=projection, **self._labels(panel))
 
     def linear_fields(self, panel: Panel, fit: LinearFit, **options: Any) -> dict[str, Any]:
         """The fields of a pooled linear result."""
@@ -53,20 +48,3 @@ def read_restriction(restrict: Any, panel: Panel) -> Imposed:
         raise PanelError("restrict takes equations such as 'x1 + x2 = 1', a list of them, or a pair (R, r).")
     matrix, values, words = linear_restrictions(restrict[0], restrict[1], panel.names)
     return Imposed(*solve_restriction(matrix, values), (("Restricted", words),))
-
-
-def check_intercept(panel: Panel, model: str) -> None:
-    """Refuse a formula that removes the intercept of a model that needs it."""
-    if not panel.formula.intercept:
-        raise PanelError(f"{model} has an intercept. Remove the '- 1' or '0 +' from the formula.")
-
-
-def check_feedback(panel: Panel, cov: Float[np.ndarray, "P P"], own_terms: float) -> tuple[Panel, str]:
-    """Warn of Nickell's (1981) bias, about 1.5 / T for each of a unit's `own_terms`, if the outcome has a lag.
-
-    Also returns why the wild bootstrap is then not valid, or nothing.
-    """
-    structure, slopes = lag_structure(panel), slice(-len(panel.names), None)
-    bias = 1.5 * own_terms * len(panel.units) / panel.nobs
-    panel = warn_of_lag_bias(panel, structure, cov[slopes, slopes], bias, "This model takes regressors to be exogenous.")
-    return panel, FEEDBACK * any(column.feeds_back for column in structure)

@@ -15,7 +15,8 @@ from jaxpanel.data._panel import Panel
 from jaxpanel.data._read import read_panel
 from jaxpanel.estimators._balance import check_balanced
 from jaxpanel.estimators._checks import check_inference
-from jaxpanel.estimators._frontier import SMOOTH_TRENDS, check_feedback, read_restriction
+from jaxpanel.estimators._dynamics import check_feedback
+from jaxpanel.estimators._frontier import SMOOTH_TRENDS, read_restriction
 from jaxpanel.estimators._run import run_fit
 from jaxpanel.functional import _kss as kernels
 from jaxpanel.functional import _kss_draws as draws
@@ -98,7 +99,9 @@ def kss(
     check_balanced(panel, "kss")
     cap = _check_size(panel, order, n_factors, max_factors)
     lags, imposed = resolve_lags(cov, lags, len(panel.periods), SANDWICHES), read_restriction(restrict, panel)
-    selection = (selection or default_selection(*panel.y.shape, len(imposed.free))) if searched else None
+    selection = (
+        (selection or default_selection(len(panel.units), len(panel.periods), len(imposed.free))) if searched else None
+    )
     panel, fit = run_fit(
         kernels.kss,
         panel,
@@ -120,14 +123,18 @@ def kss(
 
     count = int(fit.n_factors)
     imposed.check_regressors(fit.status, panel, "period means and each unit's smooth trend")
-    panel, variance = check_inference(panel, [fit.params, fit.cov], fit.resids, cov=cov, lags=lags, df_resid=float(fit.df_resid))
+    panel, variance = check_inference(
+        panel, [fit.params, fit.cov], fit.resids, cov=cov, lags=lags, df_resid=float(fit.df_resid)
+    )
     if n_factors is None and count == cap:
         panel = _check_cap(panel, fit, criterion, alpha)
     if kappas is not None and kappas.size > 1 and np.isclose(fit.kappa, [kappas.min(), kappas.max()], 1e-6, 0).any():
         panel = panel.noting("The chosen kappa is at an end of its candidates. A wider range may score better.")
     panel, no_wild = check_feedback(panel, fit.cov, count if update else np.trace(fit.smoother))
 
-    subtract = bool(np.min(fit.status.signal) > 3e-3 and np.sum(fit.resids**2) > 1e-5 * panel.y.var(0).sum() * len(panel.y))
+    subtract = bool(
+        np.min(fit.status.signal) > 3e-3 and np.sum(fit.resids**2) > 1e-5 * panel.y.var(0).sum() * len(panel.y)
+    )
     options = {"n_factors": count, "update": update, "order": order, "subtract": subtract}
     statistic = Statistic(draws.refit, draws.by_counts, tuple(options.items()))
     chosen = "the test (26) at " + f"{100 * alpha:g}%" if criterion == "test" else repr(criterion)
@@ -202,7 +209,7 @@ def _check_cap(panel: Panel, fit: kernels.KSSFit, criterion: str, alpha: float) 
     found = "The test rejects every number of factors up to" if criterion == "test" else f"{criterion!r} chose"
     return panel.noting(
         warn(
-            f"{found} the most allowed, {int(fit.n_factors)}, which the fit uses. There may be more: raise max_factors. "
-            "Errors that are serially correlated also pass for factors; look at `criteria` and plot_scree()."
+            f"{found} the most allowed, {int(fit.n_factors)}, which the fit uses. There may be more: raise "
+            "max_factors. Serially correlated errors also pass for factors; look at `criteria` and plot_scree()."
         )
     )

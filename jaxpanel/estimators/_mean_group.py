@@ -5,10 +5,11 @@ from typing import Any
 
 from jax.sharding import Mesh
 
-from jaxpanel._errors import PanelError
 from jaxpanel.data._device import Precision
 from jaxpanel.data._index import Columns
 from jaxpanel.data._read import read_panel
+from jaxpanel.estimators._checks import check_intercept
+from jaxpanel.estimators._dynamics import check_feedback
 from jaxpanel.estimators._linear import ONLY_UNITS, linear_fields, periods_needed
 from jaxpanel.estimators._run import run_fit
 from jaxpanel.functional import _mean_group as kernels
@@ -46,11 +47,11 @@ def mean_group(
         mesh: JAX devices to spread the units over.
     """
     panel = read_panel(formula, data, unit, time, dtype=dtype, mesh=mesh)
-    if not panel.formula.intercept:
-        raise PanelError("mean_group gives every unit an intercept. Remove the '- 1' or '0 +' from the formula.")
+    check_intercept(panel, "mean_group")
     panel = panel.without_short_units(periods_needed(1, len(panel.names), "mean_group"), "the mean group")
     lags = resolve_lags(cov, lags, len(panel.periods), COVARIANCES["mean_group"])
     panel, fit = run_fit(kernels.mean_group, panel)
+    panel = check_feedback(panel, fit.cov, 1.5)[0]
     schemes: dict[str, Statistic | str] = {
         "units": Statistic(kernels.refit, kernels.by_counts),
         "wild": ONLY_UNITS,

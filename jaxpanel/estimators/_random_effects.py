@@ -9,8 +9,9 @@ from jaxpanel._errors import PanelError, warn
 from jaxpanel.data._device import Precision
 from jaxpanel.data._index import Columns
 from jaxpanel.data._read import read_panel
-from jaxpanel.estimators._checks import check_inference
-from jaxpanel.estimators._frontier import check_feedback, check_intercept, read_restriction
+from jaxpanel.estimators._checks import check_inference, check_intercept
+from jaxpanel.estimators._dynamics import check_feedback
+from jaxpanel.estimators._frontier import read_restriction
 from jaxpanel.estimators._run import run_fit
 from jaxpanel.functional import _random_effects as kernels
 from jaxpanel.inference._covariance import SANDWICHES, Cov
@@ -51,16 +52,22 @@ def random_effects(
     panel = read_panel(formula, data, unit, time, dtype=dtype, mesh=mesh)
     check_intercept(panel, "random_effects")
     lags, imposed = resolve_lags(cov, lags, len(panel.periods), SANDWICHES), read_restriction(restrict, panel)
-    panel, fit = run_fit(kernels.random_effects, panel, restrict=imposed.restriction, cov=cov, lags=lags, time=panel.time)
+    panel, fit = run_fit(
+        kernels.random_effects, panel, restrict=imposed.restriction, cov=cov, lags=lags, time=panel.time
+    )
     if fit.df_between < 1 or not 0 < fit.sigma2 < float("inf"):
         raise PanelError(
             f"The two variances cannot be estimated from {len(panel.units):,} units and {panel.nobs:,} rows: the "
             "regressors fit the units' means exactly, or the deviations from them. Use fewer regressors."
         )
     imposed.check_regressors(fit.status, panel, "the overall means")
-    panel, variance = check_inference(panel, [fit.params, fit.cov], fit.resids, cov=cov, lags=lags, df_resid=float(fit.df_resid))
+    panel, variance = check_inference(
+        panel, [fit.params, fit.cov], fit.resids, cov=cov, lags=lags, df_resid=float(fit.df_resid)
+    )
     if fit.effect_variance < 0:
-        note = "The estimated variance of the unit effects is negative and was set to zero: this is pooled least squares."
+        note = (
+            "The estimated variance of the unit effects is negative and was set to zero: this is pooled least squares."
+        )
         panel = panel.noting(warn(note))
     panel = check_feedback(panel, fit.cov, 1)[0]
 

@@ -43,7 +43,7 @@ def run_fit(
         arrays = jax.tree.map(lambda a: np.concatenate([a, a[:1].repeat(extra, 0)]), arrays)
         arrays["weights"] = np.repeat([1.0, 0.0], [n_units, extra])
     with double_precision():
-        arrays, moved = placement.put(arrays, spread=True), placement.put(options)
+        arrays, moved = placement.put(arrays, spread=True), placement.put_options(kernel, options)
         y, x = arrays.pop("y"), arrays.pop("x")
         call = functools.partial(compiled(kernel, quick=small), **arrays, **moved)
         fit = to_host(call(y, x))

@@ -12,6 +12,7 @@ from jaxpanel.data._index import Columns
 from jaxpanel.data._panel import Panel
 from jaxpanel.data._read import read_panel
 from jaxpanel.estimators._checks import check_averages
+from jaxpanel.estimators._dynamics import check_feedback
 from jaxpanel.estimators._linear import (
     METHOD_WORDS,
     ONLY_UNITS,
@@ -134,6 +135,7 @@ def _fit(whole: Panel, knots: int, *, method: str, trend: bool, cov: str, lags: 
         time=panel.time,
     )
 
+    panel, no_wild = check_feedback(panel, fit.cov, columns / 2)
     projection = proxy_words(panel, trend, "splines of the averages")
     fields = linear_fields(panel, fit, method=method, cov=cov, lags=lags, projection=projection)
     subtract = can_subtract(panel, fit, method)
@@ -144,7 +146,7 @@ def _fit(whole: Panel, knots: int, *, method: str, trend: bool, cov: str, lags: 
     )
     schemes: dict[str, Statistic | str] = {
         "units": statistic,
-        "wild": statistic if method == "pooled" else ONLY_UNITS,
+        "wild": no_wild or (statistic if method == "pooled" else ONLY_UNITS),
         "blocks": "a draw repeats periods, which leaves too few distinct ones for the spline basis",
     }
     width = len(panel.units) * columns * (len(panel.names) + 1) if subtract else None

@@ -26,10 +26,10 @@ from jaxpanel.ops._blocks import over_units
 from jaxpanel.ops._efficiency import FRONTIERS, average_scores
 from jaxpanel.ops._kernel import Mask, Time, Weights, check_panel, kernel
 from jaxpanel.ops._lapack import eigh
-from jaxpanel.ops._solve import symmetric_inverse
 from jaxpanel.ops._moments import project
-from jaxpanel.ops._newton import flatness, minimise
+from jaxpanel.ops._newton import flatness, minimise, with_derivatives
 from jaxpanel.ops._restriction import Restriction, expand, substitute
+from jaxpanel.ops._solve import symmetric_inverse
 
 DISTRIBUTIONS = ("half_normal", "truncated_normal")
 COVARIANCES = ("classical", "cluster")
@@ -213,7 +213,7 @@ def battese_coelli(
 
     starts = _starts(size, model)
     start = starts[jnp.argmin(lax.map(value, starts))]
-    best = minimise(value, lambda theta: summed(_with_derivatives, theta, frozen), start, max_iterations)
+    best = minimise(value, lambda theta: summed(with_derivatives, theta, frozen), start, max_iterations)
     boundary = jnp.abs(best.value - 0.5) < 64 * flatness(y)  # Least squares gives exactly a half.
     free = ~boundary | (jnp.arange(len(start)) <= size)
     at_zero = jnp.zeros_like(start).at[size + 1].set(_NO_INEFFICIENCY)
@@ -223,9 +223,13 @@ def battese_coelli(
         def logliks(t: Array) -> Array:
             return _units(t, block, scales, model).loglik
 
-        loss, _, hessian = _with_derivatives(lambda t: -share @ logliks(t))(theta)
+        loss, _, hessian = with_derivatives(lambda t: -share @ logliks(t))(theta)
         meat = cluster_sums(jax.jacfwd(logliks)(theta), share) if cov == "cluster" else hessian
-        return _conditional(_units(theta, block, scales, model), block[2], scales.sigma, model.sign), (loss, hessian, meat)
+        return _conditional(_units(theta, block, scales, model), block[2], scales.sigma, model.sign), (
+            loss,
+            hessian,
+            meat,
+        )
 
     (resids, efficiency), (loss, hessian, meat) = over_units(finish, live[0], counts, width=2 * y.shape[1] * len(start))
     variance = symmetric_inverse(hessian, jnp.where(free, 0, jnp.inf).astype(y.dtype)).matrix
@@ -249,20 +253,6 @@ def battese_coelli(
         iterations=best.iterations,
         status=status,
     )
-
-
-def _with_derivatives(function: Callable[[Array], Array]) -> Callable[[Array], tuple[Array, Array, Array]]:
-    """The value, the gradient and the Hessian from one trace."""
-
-    def gradient(theta: Array) -> tuple[Array, tuple[Array, Array]]:
-        value, slope = jax.value_and_grad(function)(theta)
-        return slope, (value, slope)
-
-    def all_three(theta: Array) -> tuple[Array, Array, Array]:
-        hessian, (value, slope) = jax.jacfwd(gradient, has_aux=True)(theta)
-        return value, slope, hessian
-
-    return all_three
 
 
 def _conditional(units: _Units, mask: Array | None, sigma: Array, sign: float) -> tuple[Array, Array]:

@@ -24,7 +24,9 @@ def centred_time(y: Float[Array, "N T"], time: Time) -> tuple[Float[Array, "T"],
     return places / half - 1, half
 
 
-def _detrended(y: Array, x: Array, mask: Array | None, restrict: Restriction | None, degree: int, time: Time) -> Projected:
+def _detrended(
+    y: Array, x: Array, mask: Array | None, restrict: Restriction | None, degree: int, time: Time
+) -> Projected:
     powers = jnp.vander(centred_time(y, time)[0], check_count("degree", degree) + 1, increasing=True)
     return project(*substitute(restrict, y, x, mask), annihilator(powers[:, 1:]), mask)
 

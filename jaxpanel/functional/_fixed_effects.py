@@ -67,7 +67,9 @@ def by_counts(sample: Sample, restrict: Restriction | None, *, effects: str, cov
     """Bootstrap draws from the number of times each unit was drawn."""
     y, x, mask = sample[:3]
     if effects != "unit":
-        return lambda counts: as_draw(fixed_effects(y, x, mask=mask, effects=effects, restrict=restrict, cov=cov, weights=counts))
+        return lambda counts: as_draw(
+            fixed_effects(y, x, mask=mask, effects=effects, restrict=restrict, cov=cov, weights=counts)
+        )
     return pooled_draws(project(*substitute(restrict, y, x, mask), None, mask).moments, restrict)
 
 

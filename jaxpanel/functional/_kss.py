@@ -16,11 +16,11 @@ from jaxpanel.functional._kss_inference import (
 from jaxpanel.functional._kss_selection import (
     SELECTIONS,
     KappaPath,
-    least,
-    search_kappa,
     cross_validation,
     default_selection,
     generalised_cross_validation,
+    least,
+    search_kappa,
 )
 from jaxpanel.functional._linear import Status
 from jaxpanel.inference._covariance import SANDWICHES
@@ -127,7 +127,9 @@ def kss(
     check_option("criterion", criterion, steps.FACTOR_CRITERIA)
     check_option("selection", selection, (None, *SELECTIONS))
     n_periods = y.shape[1]
-    cap = default_max_factors(*y.shape) if max_factors is None else _check_factors("max_factors", max_factors, n_periods)
+    cap = (
+        default_max_factors(*y.shape) if max_factors is None else _check_factors("max_factors", max_factors, n_periods)
+    )
     most = cap if n_factors is None else _check_factors("n_factors", n_factors, n_periods)
     spectrum = spline_spectrum(n_periods, order, time, y.dtype)
     counts, balanced = _counted(y, mask, weights)

@@ -60,7 +60,10 @@ def by_counts(
     y, x = substitute(tuning.restrict, sample.y, sample.x, None)
     spectrum = spline_spectrum(y.shape[1], order, sample.time, y.dtype)
     series, totals = steps.rotate(y, x, None, unit_weights(y), spectrum)
-    step, spread = steps.smooth(totals, spectrum, jnp.asarray(tuning.kappa, y.dtype)), jnp.einsum("aatt->a", totals.products)
+    step, spread = (
+        steps.smooth(totals, spectrum, jnp.asarray(tuning.kappa, y.dtype)),
+        jnp.einsum("aatt->a", totals.products),
+    )
     rough, whole = (series * step.removed[None, None]) @ series.mT, (series @ series.mT).transpose(1, 2, 0)
     # From here on, series are in the whole sample's eigenvectors and the unit's axis is last.
     turn = step.kept[:, None] * step.vectors
@@ -86,7 +89,7 @@ def by_counts(
         own = whole - cross - cross.transpose(1, 0, 2) + (means @ means.T)[:, :, None]
         own -= sum(load[:, None] * load[None] for load in loads)
         params, bread = slopes(own @ counts)
-        scores = sum(weight * own[1:, c] for c, weight in enumerate(steps.combination(params)))
+        scores = (own[1:] * steps.combination(params)[None, :, None]).sum(1)
         sums = cluster_sums(scores.T, counts)
         variance = covariance("cluster", bread, sums, n_units=n_units, nobs=n_units, df_resid=n_units)
         params, variance = expand(tuning.restrict, params, variance)

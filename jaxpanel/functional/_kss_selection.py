@@ -1,7 +1,7 @@
 """Scores for KSS's kappa: leave-one-unit-out cross-validation without refits, and its generalised form."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +9,16 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxpanel.functional._kss_steps import Smoothed, Totals, combination, combine, dimension_table, smooth, tail_sums, unexplained
+from jaxpanel.functional._kss_steps import (
+    Smoothed,
+    Totals,
+    combination,
+    combine,
+    dimension_table,
+    smooth,
+    tail_sums,
+    unexplained,
+)
 from jaxpanel.ops._blocks import over_units
 from jaxpanel.ops._eigen import leading_eigen
 from jaxpanel.ops._kernel import divide, epsilon
@@ -31,7 +40,7 @@ class KappaPath(NamedTuple):
     """As in the fit, but over all candidates: the table from which the number of factors was taken."""
 
 
-def default_selection(n_units: int, n_periods: int, n_regressors: int) -> str:
+def default_selection(n_units: int, n_periods: int, n_regressors: int) -> Literal["cv", "gcv"]:
     """Cross-validation, unless its N T^2 (d + 1)^2 operations for each kappa would take more than seconds."""
     return "cv" if n_units * (n_periods * (n_regressors + 1)) ** 2 <= _MOST_CV_WORK else "gcv"
 
@@ -52,7 +61,9 @@ def _shifts(totals: Totals, step: Smoothed) -> Float[Array, "M T T"]:
     """The first and second derivatives of the smoothed residuals' products in the slopes."""
     rows, columns = np.triu_indices(step.slopes.params.shape[0])
     twice = jnp.asarray(1 + (rows != columns), step.kept.dtype)[:, None, None]
-    terms = jnp.concatenate([-2 * totals.against(step.slopes.params)[1:], twice * totals.products[rows + 1, columns + 1]])
+    terms = jnp.concatenate(
+        [-2 * totals.against(step.slopes.params)[1:], twice * totals.products[rows + 1, columns + 1]]
+    )
     turn = step.kept[:, None] * step.vectors
     return turn.T @ terms @ turn
 

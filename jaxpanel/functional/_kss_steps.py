@@ -86,7 +86,9 @@ def rotate(
 
     series, sums = over_units(turn, (y, x, mask), weights, width=columns * n_periods)
     products, n_units = sums.reshape(columns, n_periods, columns, n_periods).transpose(0, 2, 1, 3), weights.sum()
-    return series, Totals((products + products.mT) / 2, averages.values, averages.size**2 * n_units * n_periods, n_units)
+    return series, Totals(
+        (products + products.mT) / 2, averages.values, averages.size**2 * n_units * n_periods, n_units
+    )
 
 
 def weighted_slopes(totals: Totals, metric: Float[Array, "T T"]) -> Slopes:

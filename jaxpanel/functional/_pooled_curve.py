@@ -130,6 +130,23 @@ def normal_equations(sums: Totals, linear: tuple[int, ...], n_regressors: int) -
     return Normal(rows[:, places], rows[:, 0], floor, divide(sums.sums, sums.nobs)[places], status)
 
 
+def _rows_and_residuals(
+    design: Design, centre: Array, coefficients: Array, y: Array, x: Array, mask: Array | None
+) -> tuple[Float[Array, "K N T"], Float[Array, "N T"]]:
+    rows = features(design.basis, x.reshape(-1, x.shape[2])) - centre[:, None]
+    resids = projected(design.space, (y - (coefficients @ rows).reshape(y.shape))[None], mask)[0][0]
+    return rows.reshape(-1, *y.shape), resids
+
+
+def residuals(design: Design, curve: Curve) -> Float[Array, "N T"]:
+    """What a curve in the design's basis leaves of the projected outcome."""
+
+    def each(y: Array, x: Array, mask: Array | None, _: Array) -> tuple[Array, None]:
+        return _rows_and_residuals(design, curve.centre, curve.coefficients, y, x, mask)[1], None
+
+    return design.over_units(each)[0]
+
+
 def residuals_and_curve(
     design: Design,
     sums: Totals,
@@ -145,9 +162,7 @@ def residuals_and_curve(
     coefficients = bread @ normal.cross
 
     def add(y: Array, x: Array, mask: Array | None, share: Array) -> tuple[Array, Array]:
-        rows = features(design.basis, x.reshape(-1, x.shape[2])) - normal.centre[:, None]
-        resids = projected(design.space, (y - (coefficients @ rows).reshape(y.shape))[None], mask)[0][0]
-        rows = rows.reshape(-1, *y.shape)
+        rows, resids = _rows_and_residuals(design, normal.centre, coefficients, y, x, mask)
         if cov == "cluster":  # The residuals are already projected, so the features need not be.
             return resids, cluster_sums((rows * resids[None]).sum(2).T, share)
         left = projected(design.space, rows, mask)[0].swapaxes(0, 1)

@@ -46,11 +46,15 @@ def proxy_space(averages: Averages, observed: Float[Array, "T q"], knots: int | 
     return annihilator(proxies, averages.present)
 
 
-def average_space(sample: Sample, weights: Weights, *, trend: bool, outcome: bool = True) -> Annihilator:
-    """The linear CCE space of a panel, with or without the outcome's average."""
-    averages = cross_section_averages(*sample[:3], weights)
+def average_space(
+    sample: Sample, weights: Weights, *, trend: bool, outcome: bool = True, averages: bool = True
+) -> Annihilator:
+    """The linear CCE space of a panel, with or without the outcome's average; or only its observed part."""
     observed = observed_factors(sample.y, sample.common, trend, sample.time)
-    return proxy_space(averages if outcome else averages.of_regressors(), observed)
+    if not averages:
+        return annihilator(standardize_columns(observed, jnp.ones(len(observed), bool)) if observed.size else observed)
+    means = cross_section_averages(*sample[:3], weights)
+    return proxy_space(means if outcome else means.of_regressors(), observed)
 
 
 def draws_by_counts(

@@ -92,7 +92,9 @@ def _quasi_demean(moments: Moments, weights: Float[Array, "N"]) -> _Quasi:
     effect_variance = jnp.where(df_between > 0, (squares - df_between * sigma2) / (rows.sum() - lost), jnp.nan)
     total = sigma2 + lengths * jnp.maximum(effect_variance, 0)
     levels = root(jnp.where(total == 0, 1, divide(sigma2, total)))[:, None] * with_constant(means, 1, 1.0)
-    gram = with_constant(with_constant(moments.gram, 1), 2) + lengths[:, None, None] * levels[:, None] * levels[:, :, None]
+    gram = (
+        with_constant(with_constant(moments.gram, 1), 2) + lengths[:, None, None] * levels[:, None] * levels[:, :, None]
+    )
     quasi = Moments(gram, with_constant(moments.means, 1, 1.0), with_constant(moments.spread, 1), lengths, lengths)
     return _Quasi(quasi, levels, centre, sigma2, effect_variance, df_between)
 

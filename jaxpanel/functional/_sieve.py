@@ -18,18 +18,18 @@ from jaxpanel.functional._pooled_curve import (
     totals,
     zero_masked,
 )
-from jaxpanel.functional._proxies import average_space, observed_factors
+from jaxpanel.functional._proxies import average_space
 from jaxpanel.functional._sieve_basis import BASES, build_sieve, candidates, rule_of_thumb, term_knots
 from jaxpanel.functional._sieve_cv import held_out_error
 from jaxpanel.functional._unit_curves import HeterogeneousFit, UnitCurves, UnitFit, combine
 from jaxpanel.inference._covariance import SANDWICHES, UNIT_COVARIANCES, unit_covariance
 from jaxpanel.inference._resampling import Sample
-from jaxpanel.ops._averages import standardize_columns, unit_weights
+from jaxpanel.ops._averages import unit_weights
 from jaxpanel.ops._basis import Groups, Sieve, check_groups, features, linear_columns
 from jaxpanel.ops._blocks import map_units
 from jaxpanel.ops._kernel import Mask, Time, Weights, check_panel, kernel
 from jaxpanel.ops._moments import project_series, projection_width
-from jaxpanel.ops._projection import Annihilator, annihilator
+from jaxpanel.ops._projection import Annihilator
 from jaxpanel.ops._quantiles import panel_quantiles, quantiles
 from jaxpanel.ops._solve import matvec, noise_floor, symmetric_inverse
 
@@ -101,10 +101,7 @@ def sieve_cce(
     groups, counts = check_groups(smooth, x.shape[2]), unit_weights(y, weights)
     settings, rows = term_knots(knots, groups, basis), y.shape[1] if heterogeneous else y.size
     settings = tuple(rule_of_thumb(rows) if setting is None else setting for setting in settings)
-    if averages:
-        space = average_space(Sample(y, x, mask, common, time), weights, trend=trend)
-    else:
-        space = annihilator(standardize_columns(observed_factors(y, common, trend, time), jnp.ones(y.shape[1], bool)))
+    space = average_space(Sample(y, x, mask, common, time), weights, trend=trend, averages=averages)
     design = Design(y, x, mask, counts, space, None)
     if heterogeneous:
         return _heterogeneous(design, groups, basis, settings, cov or UNIT_COVARIANCES[0], lags, time)

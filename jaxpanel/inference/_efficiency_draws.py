@@ -78,7 +78,9 @@ def efficiency_errors(
 
     def draw(number: Array) -> tuple[Array, Array]:
         own = space if bases is None else Annihilator(bases[number], bases[number])
-        noise = sigma * effects_of(jax.random.normal(jax.random.fold_in(key, number), resids.shape, resids.dtype), space)
+        noise = sigma * effects_of(
+            jax.random.normal(jax.random.fold_in(key, number), resids.shape, resids.dtype), space
+        )
         share = jnp.minimum(divide(centred(noise)[1], spread), 1)
         truth = estimate - (1 - root(1 - share))[None] * gaps
         moved = effects_of(resids - x @ changes[number], own) - estimate

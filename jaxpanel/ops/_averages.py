@@ -55,6 +55,26 @@ def cross_section_averages(
     return Averages(values, counts > 0, size)
 
 
+@precise
+def pooled_moments(
+    x: Float[Array, "N T d"], mask: Mask, weights: Float[Array, "N"]
+) -> tuple[Float[Array, "d"], Float[Array, "d d"]]:
+    """The regressors' mean and covariance over all observed cells."""
+
+    def about(centre: Array) -> tuple[Array, Array]:
+        def sums(block: tuple[Array, Array | None], share: Array) -> tuple[None, tuple[Array, ...]]:
+            values, seen = block[0] - centre[None, None], block[1]
+            cells = share[:, None] * (jnp.ones(values.shape[:2], x.dtype) if seen is None else seen.astype(x.dtype))
+            flat = jnp.where(cells[:, :, None] > 0, values, 0).reshape(-1, x.shape[2])
+            return None, (cells.ravel() @ flat, (flat * cells.reshape(-1, 1)).T @ flat, cells.sum())
+
+        first, second, count = over_units(sums, (x, mask), weights, width=x[0].size)[1]
+        return centre + first / count, second / count
+
+    mean = about(jnp.zeros(x.shape[2], x.dtype))[0]
+    return mean, about(mean)[1]
+
+
 def standardize_columns(
     columns: Float[Array, "T K"], present: Bool[Array, "T"], size: Float[Array, "K"] | None = None
 ) -> Float[Array, "T K"]:

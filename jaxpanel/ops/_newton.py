@@ -73,3 +73,17 @@ def minimise(
 
     first = Minimum(start, jnp.zeros((), start.dtype), jnp.diag(start), jnp.asarray(False), jnp.int32(0))
     return lax.while_loop(unfinished, advance, (first, jnp.int32(0)))[0]
+
+
+def with_derivatives(function: Callable[[Array], Array]) -> Callable[[Array], tuple[Array, Array, Array]]:
+    """The value, the gradient and the Hessian from one trace."""
+
+    def gradient(theta: Array) -> tuple[Array, tuple[Array, Array]]:
+        value, slope = jax.value_and_grad(function)(theta)
+        return slope, (value, slope)
+
+    def all_three(theta: Array) -> tuple[Array, Array, Array]:
+        hessian, (value, slope) = jax.jacfwd(gradient, has_aux=True)(theta)
+        return value, slope, hessian
+
+    return all_three

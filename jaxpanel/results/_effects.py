@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -18,11 +19,12 @@ _MOST_LINES = 100
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
-class EffectsResult(Result):
+class EffectsResult(Result, ABC):
     """A fit with an effect for each unit and period."""
 
+    @abstractmethod
     def _effect_grid(self) -> Float[np.ndarray, "N T"]:
-        raise NotImplementedError
+        """The effects in every cell."""
 
     @property
     def effects(self) -> pd.Series:
@@ -35,7 +37,9 @@ class EffectsResult(Result):
 
     def _plot_paths(self, grid: Float[np.ndarray, "N T"], label: str, units: Any, ax: Any, *, average: bool) -> Any:
         """A thin line for each unit, or for an even spread of them if there are many."""
-        names = [units] if isinstance(units, str | tuple) and units != () or np.isscalar(units) else list(units)
+        names = (
+            [units] if np.isscalar(units) or (isinstance(units, tuple) and units in self._panel.units) else list(units)
+        )
         if unknown := [name for name in names if name not in self._panel.units]:
             raise PanelError(f"The fit has no unit {listing(map(repr, unknown))}.")
         paths = pd.DataFrame(np.where(self._panel.observed, grid, np.nan))

@@ -45,7 +45,11 @@ class FrontierBootstrap(Bootstrap):
         estimate = fit._averages(frontier, trim)
         draws = np.minimum(fit._average_draws(self, estimate, frontier, trim), 1)
         lower, upper = interval(estimate, draws, level, "percentile")
-        columns = {"estimate": estimate, "corrected": fit._corrected(estimate, draws), "std_error": draws.std(0, ddof=1)}
+        columns = {
+            "estimate": estimate,
+            "corrected": fit._corrected(estimate, draws),
+            "std_error": draws.std(0, ddof=1),
+        }
         table = pd.DataFrame(columns | {"lower": lower, "upper": upper})
         if check_flag("by_period", by_period):
             return table.iloc[:-1].set_axis(fit._panel.periods)

@@ -10,8 +10,8 @@ import pandas as pd
 from jaxtyping import Float
 
 from jaxpanel._errors import PanelError
-from jaxpanel.results._plotting import axes_for, style, time_axis
 from jaxpanel.results._effects import EffectsResult
+from jaxpanel.results._plotting import axes_for, style, time_axis
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)

@@ -84,7 +84,9 @@ class KSSResult(FactorResult, FrontierResult):
         check_option("method", method, ("means", "spline", "factors"))
         values = np.array(self._fit.mean_function)
         if method != "means":
-            values = values @ (self._fit.smoother if method == "spline" else self._factors @ self._factors.T / len(values))
+            values = values @ (
+                self._fit.smoother if method == "spline" else self._factors @ self._factors.T / len(values)
+            )
         return pd.Series(values, self._panel.periods, name="mean_function")
 
     def specification_test(self, basis: Any = "constant") -> HypothesisTest:
