@@ -34,6 +34,8 @@ class FrontEnd(NamedTuple):
     """Whether it takes cov="hac"."""
     trends: bool = False
     """Whether the model itself depends on the periods' places in time."""
+    index: bool = False
+    """Whether its coefficients are a unit vector, of which only the average derivatives follow a regressor's units."""
 
     def fit(self, data, terms=None, **options):
         """The fit and its warnings. `terms` gives what to write in place of y, x1 or x2."""
@@ -46,6 +48,7 @@ class FrontEnd(NamedTuple):
 
 PROXIES = {"absorbs": "unit period", "averages": True}
 MEAN = {"own_slopes": True, "hac": False}
+FRONTIER = {"absorbs": "", "effects": None, "by_row": ("effects", "efficiency"), "drops_single_rows": False}
 
 FRONT_ENDS = {
     "cce": FrontEnd("cce", **PROXIES),
@@ -62,6 +65,20 @@ FRONT_ENDS = {
     "kernel-ridge-heterogeneous": FrontEnd(
         "kernel_ridge", KERNEL, {"heterogeneous": True}, by_row=("curve",), **PROXIES, **MEAN
     ),
+    "single-index": FrontEnd("single_index", options={"order": 3}, by_unit=None, by_row=("curve", "index"), index=True),
+    "kss": FrontEnd(
+        "kss",
+        options={"kappa": [1, 10], "n_factors": 2},
+        absorbs="unit period",
+        effects="t",
+        by_unit="loadings",
+        by_row=("effects", "efficiency"),
+        balanced_only=True,
+        trends=True,
+    ),
+    "css": FrontEnd("css", by_row=("effects", "efficiency"), trends=True),
+    "random-effects": FrontEnd("random_effects", by_unit="theta", **FRONTIER),
+    "battese-coelli": FrontEnd("battese_coelli", by_unit=None, hac=False, trends=True, **FRONTIER),
     "interactive-effects": FrontEnd(
         "interactive_effects",
         options={"n_factors": 2},

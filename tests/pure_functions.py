@@ -37,4 +37,11 @@ PURE = {
     "sieve_cce, own": Pure(f.sieve_cce, OWN),
     "kernel_ridge": Pure(f.kernel_ridge, {"smooth": ((0,),), "max_rank": 32}, curve),
     "kernel_ridge, own": Pure(f.kernel_ridge, OWN | {"lengthscale": 2.0}),
+    "single_index": Pure(f.single_index, {"max_order": 4}, curve),
+    "single_index, profile": Pure(f.single_index, {"order": 3, "method": "profile", "averages": True}),
+    "kss": Pure(f.kss, {"kappa": (1.0, 30.0), "max_factors": 3}, masks=False),
+    "css": Pure(f.css),
+    "random_effects": Pure(f.random_effects),
+    "battese_coelli": Pure(f.battese_coelli),
+    "interactive_effects": Pure(f.interactive_effects, {"max_factors": 3}, masks=False),
 }

@@ -30,6 +30,12 @@ FITS = {
     "sieve_cce, own": (jp.sieve_cce, CURVED, {"heterogeneous": True}),
     "kernel_ridge": (jp.kernel_ridge, RIDGE, {}),
     "kernel_ridge, own": (jp.kernel_ridge, RIDGE, {"heterogeneous": True}),
+    "single_index": (jp.single_index, LINEAR, {"order": 3}),
+    "kss": (jp.kss, LINEAR, {"kappa": [1, 10, 1e3], "n_factors": 2}),
+    "css": (jp.css, LINEAR, {}),
+    "random_effects": (jp.random_effects, LINEAR, {}),
+    "battese_coelli": (jp.battese_coelli, LINEAR, {}),
+    "interactive_effects": (jp.interactive_effects, LINEAR, {"n_factors": 2}),
 }
 
 
@@ -101,6 +107,8 @@ def test_a_fit_moves_each_array_once(frame, monkeypatch):
     [
         (jp.cce, LINEAR, jp.simulate.scce_design),
         (jp.scce, LINEAR, jp.simulate.scce_design),
+        (jp.single_index, LINEAR, jp.simulate.single_index_design),
+        (jp.kss, LINEAR, jp.simulate.kss_design),
         (jp.sieve_cce, "y ~ s(x1) + s(x2)", jp.simulate.sieve_design),
         (jp.kernel_ridge, 'y ~ s(x1, lengthscale=1) + s(x2, kernel="polynomial")', jp.simulate.sieve_design),
     ],

@@ -152,7 +152,7 @@ def test_float32_columns_are_fitted_in_float64(key):
     assert_same(fit(key, single), fit(key, single.astype(float)))
 
 
-@front_ends()
+@front_ends(lambda end: not end.index)
 def test_booleans_and_categories_are_dummies(key):
     high = CLEAN.x1 > CLEAN.groupby("id").x1.transform("median")
     expected = fit(key, CLEAN.assign(x1=high.astype(float)))
@@ -191,7 +191,8 @@ def test_a_lag_uses_a_row_whose_outcome_is_missing(key):
 @pytest.mark.parametrize(("scale", "offset"), [(1e-8, 0), (1e8, 0), (1e-2, 1e6)])
 def test_the_units_of_a_regressor_do_not_matter(key, name, scale, offset):
     result = fit(key, CLEAN.assign(**{name: CLEAN[name] * scale + offset}))
-    found, expected = (estimates(each).drop("Intercept", errors="ignore") for each in (result, clean(key)))
+    scaled = ["Intercept", *["x1", "x2"] * FRONT_ENDS[key].index]
+    found, expected = (estimates(each).drop(scaled, errors="ignore") for each in (result, clean(key)))
     assert_allclose(found.estimate / found.std_error, expected.estimate / expected.std_error, rtol=1e-5)
     assert_allclose(result.resids, clean(key).resids, atol=1e-5)
 

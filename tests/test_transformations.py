@@ -76,6 +76,16 @@ def test_derivatives_in_the_penalty_and_the_lengthscale(heterogeneous):
     assert_derivatives(estimates, np.array([-5.0, 0.5]), step=1e-4)
 
 
+def test_derivatives_in_kappa_with_tied_discarded_eigenvalues():
+    y, x, _ = curved_arrays(12, 22)  # With fewer units than periods, ten eigenvalues are zero.
+
+    def estimates(log_kappa, y):
+        options = {"kappa": jnp.exp(log_kappa), "n_factors": 2}
+        return jnp.append(jp.functional.kss(y, x, **options).params, jp.functional.kss_score(y, x, **options))
+
+    assert_derivatives(estimates, np.array(0.5), y)
+
+
 @pytest.mark.parametrize("function", [jp.functional.cce, jp.functional.scce])
 def test_derivatives_with_rank_deficient_proxies(function):
     y, x, _ = curved_arrays(24, 22)
@@ -90,7 +100,4 @@ def test_lowering_for_cuda_needs_no_host_callback(name):
         *arrays(name)
     ).mlir_module()
     assert "callback" not in module and "lapack" not in module
-    assert (
-        all("HIGHEST" in line for line in module.splitlines() if "dot_general" in line and "stablehlo" in line)
-        or PURE[name].read is curve
-    )
+    assert all("HIGHEST" in line for line in module.splitlines() if "stablehlo.dot_general" in line)

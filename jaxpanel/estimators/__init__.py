@@ -14,6 +14,7 @@ from jaxpanel.estimators._mean_group import mean_group
 from jaxpanel.estimators._random_effects import random_effects
 from jaxpanel.estimators._scce import scce
 from jaxpanel.estimators._sieve import sieve_cce
+from jaxpanel.estimators._single_index import single_index
 
 __all__ = [
     "DistanceFunction",
@@ -32,4 +33,5 @@ __all__ = [
     "rank_correlations",
     "scce",
     "sieve_cce",
+    "single_index",
 ]

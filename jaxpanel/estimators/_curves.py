@@ -18,7 +18,7 @@ from jaxpanel.results._draws import Resampling
 from jaxpanel.results._queries import smooth_terms
 from jaxpanel.results._variance import describe_variance
 
-_MOST_HELD = 10**8
+MOST_HELD = 10**8
 """The most features that a bootstrap keeps in memory between its draws."""
 
 
@@ -60,7 +60,7 @@ def pooled_fields(
     panel, variance = check_inference(panel, estimates, fit.resids, cov=cov, lags=lags, df_resid=float(fit.df_resid))
     count = len(fit.curve.coefficients)
     subtract = bool(
-        panel.mask is None and fit.retained > 1e-5 and count * max(panel.y.size, count * len(panel.y)) < _MOST_HELD
+        panel.mask is None and fit.retained > 1e-5 and count * max(panel.y.size, count * len(panel.y)) < MOST_HELD
     )
 
     def statistic(errors: str) -> Statistic:

@@ -64,8 +64,8 @@ def n_observed(panel: Panel, trend: bool) -> int:
 
 def proxy_words(panel: Panel, trend: bool, averages: str) -> str:
     """What a CCE estimator projects out, for its summary and its messages."""
-    parts = ["unit effects", averages, *panel.common_names, *["a trend"] * trend]
-    return f"{', '.join(parts[:-1])} and {parts[-1]}"
+    parts = ["unit effects", *[averages] * bool(averages), *panel.common_names, *["a trend"] * trend]
+    return " and ".join(filter(None, [", ".join(parts[:-1]), parts[-1]]))
 
 
 def can_subtract(panel: Panel, fit: LinearFit, method: str) -> bool:

@@ -30,6 +30,7 @@ class Curve(NamedTuple):
     on: Float[Array, "*batch terms"] | None = None
     """The terms that count; all of them if None."""
 
+    @precise
     def rows(self, points: Float[Array, "n d"], direction: Direction = None) -> Float[Array, "K n"]:
         """What the coefficients are multiplied by at each point."""
         if direction is None:

@@ -1,4 +1,4 @@
-"""Bootstrap draws of the single index, with its order and degree held fixed.
+"""Bootstrap draws of the single index, with its orders and degree held fixed.
 
 A polynomial's span does not depend on how its variables are whitened. So the draws keep the fit's features, and
 only read their coefficients in the draw's own whitened regressors.
@@ -11,14 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxpanel.functional._index_solve import Coordinates, Polynomial, normalising, solve_index, unit
+from jaxpanel.functional._index_solve import Coordinates, normalising, polynomial, solve_index, unit
 from jaxpanel.functional._pooled_curve import Design, all_series, normal_equations, residuals_and_curve, totals
 from jaxpanel.functional._proxies import average_space
-from jaxpanel.functional._single_index import padded, raw_coordinates
+from jaxpanel.functional._single_index import raw_coordinates
 from jaxpanel.inference._covariance import cluster_sums
 from jaxpanel.inference._resampling import Draw, Sample
 from jaxpanel.ops._averages import pooled_moments, unit_weights
-from jaxpanel.ops._hermite import Hermite, hermite_terms, reexpansion, whitening
+from jaxpanel.ops._hermite import Hermite, count_terms, hermite_terms, reexpansion, whitening
 from jaxpanel.ops._kernel import root
 from jaxpanel.ops._moments import project_series
 from jaxpanel.ops._solve import noise_floor, symmetric_inverse
@@ -28,6 +28,7 @@ class Held(NamedTuple):
     """What every draw shares with the fit."""
 
     basis: Hermite
+    """Of the link's order."""
     centre: Float[Array, "K"]
     params: Float[Array, "d"]
     """Each draw takes the sign under which its index is positively correlated with this one."""
@@ -43,12 +44,19 @@ def _draw(
     *,
     method: str,
     standardize: bool,
+    order: int,
     degree: int,
 ) -> Draw:
     """From a draw's Gram matrix, cross products and noise floor, and its regressors' mean and covariance."""
     basis, (gram, cross, floor), (mean, cov) = held.basis, normal, moments
     bread, kept = symmetric_inverse(gram, floor)
-    fit, matrix = Polynomial(*padded(bread @ cross, gram, bread), basis.order), jnp.asarray(basis.whitening)  # type: ignore[call-arg]
+    size = count_terms(len(mean), order)
+    lower = (
+        bread
+        if order == basis.order
+        else jnp.pad(symmetric_inverse(gram[:size, :size], floor[:size]).matrix, (0, len(gram) - size))
+    )
+    fit, matrix = polynomial((gram, cross), bread, lower, basis.order), jnp.asarray(basis.whitening)
     white = whitening(matrix @ cov @ matrix.T)
     coordinates = Coordinates(matrix @ (mean - basis.mean), matrix @ cov @ matrix.T @ white.T, white)
     if not standardize:
@@ -57,7 +65,7 @@ def _draw(
         fit, basis.terms, coordinates, degree, matrix @ cov @ held.params, method=method, pivot=not standardize
     )
     vector = index.direction @ matrix
-    good = index.converged & (kept[: len(mean)] if method == "profile" else kept).all()
+    good = index.converged & kept[: len(mean) if method == "profile" else size].all()
     restricted = (index.link.terms @ index.link.coefficients)[1:]
     stretch = (held.spread * root(vector @ vector))[None, None]
     link = index.link.coefficients @ reexpansion(0 * stretch[0], stretch, hermite_terms(1, basis.order))

@@ -3,7 +3,7 @@
 The polynomial is held in Hermite terms of the whitened regressors, and the index as a unit vector there.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -28,9 +28,10 @@ class Polynomial(NamedTuple):
 
     coefficients: Float[Array, "Q"]
     gram: Float[Array, "Q Q"]
-    bread: Float[Array, "Q Q"]
     order: Int[Array, ""] | int
-    """Terms from this degree on are not used."""
+    """The link's. Terms from this degree on are not used."""
+    lowering: Float[Array, "Q Q"]
+    """From the coefficients to those of the fit that the closed form reads, whose order may be lower."""
 
 
 class Coordinates(NamedTuple):
@@ -63,6 +64,14 @@ class Link(NamedTuple):
     """The map from unrestricted coefficients to `coefficients`."""
 
 
+def polynomial(
+    normal: tuple[Array, Array], bread: Float[Array, "K K"], lower_bread: Float[Array, "K K"], order: Any
+) -> Polynomial:
+    """From the Gram matrix and the cross products, and the inverses at the link's order and at the index's."""
+    gram, cross = normal
+    return Polynomial(jnp.pad(bread @ cross, (1, 0)), jnp.pad(gram, (1, 0)), order, jnp.pad(lower_bread @ gram, (1, 0)))
+
+
 def unit(vector: Float[Array, "d"]) -> Float[Array, "d"]:
     """The vector over its length."""
     return divide(vector, root(vector @ vector))
@@ -72,11 +81,11 @@ def _of_degree(terms: Terms, like: Array) -> Float[np.ndarray, "Q M"]:
     return (terms.degrees[:, None] == np.arange(terms.degrees.max() + 1)).astype(like.dtype)
 
 
-def best_degree(fit: Polynomial, sigma2: Float[Array, ""], terms: Terms) -> Int[Array, ""]:
+def best_degree(coefficients: Float[Array, "K"], variances: Float[Array, "K"], terms: Terms) -> Int[Array, ""]:
     """The lowest degree whose coefficients are strong and carry a tenth of the signal of the best."""
-    groups = _of_degree(terms, sigma2)
-    ratios = divide(fit.coefficients**2 @ groups, sigma2 * jnp.diagonal(fit.bread) @ groups)[1:]
-    signals = (ratios - 1) * groups.sum(0)[1:]
+    groups = _of_degree(terms, variances)[1:, 1:]
+    ratios = divide(coefficients**2 @ groups, variances @ groups)
+    signals = (ratios - 1) * groups.sum(0)
     good = (signals >= signals.max() / 10) & (ratios >= jnp.minimum(STRONG, ratios[signals.argmax()]))
     return 1 + good.argmax().astype(jnp.int32)
 
@@ -89,9 +98,9 @@ def closed_form(
     With `pivot` that polynomial is read at the first variable's power, as in the paper, which fails where that
     variable is not in the index. Otherwise it is the gradient's first principal component.
     """
-    change = jnp.eye(len(fit.coefficients), dtype=fit.gram.dtype)
+    change = fit.lowering
     if coordinates is not None:
-        change = reexpansion(coordinates.shift, coordinates.matrix, terms).T
+        change = reexpansion(coordinates.shift, coordinates.matrix, terms).T @ change
     degrees = terms.degrees.astype(np.int32)
     used = jnp.where((degrees == jnp.asarray(degree, jnp.int32))[:, None], change, 0)
     if pivot or (isinstance(degree, int) and degree == 1):
@@ -135,7 +144,9 @@ def profile(
         return divide(gap @ given.gram @ gap, scale)
 
     def frozen(step: Array) -> Array:
-        return loss(step, Polynomial(*map(lax.stop_gradient, fit[:3]), fit.order))  # type: ignore[call-arg]
+        return loss(
+            step, fit._replace(coefficients=lax.stop_gradient(fit.coefficients), gram=lax.stop_gradient(fit.gram))
+        )
 
     best = minimise(frozen, with_derivatives(frozen), jnp.zeros_like(start[1:]), _MOST_STEPS)
     return unit(start + sideways @ best.follow(jax.grad(loss)(best.point, fit))), best.converged, best.iterations

@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxpanel.functional._curve import Curve
 from jaxpanel.functional._linear import Status, pooled_inverse
-from jaxpanel.inference._covariance import cluster_sums, covariance, score_sums
+from jaxpanel.inference._covariance import cluster_sums, covariance, score_sums, without_own_fit
 from jaxpanel.ops._basis import features, linear_columns
 from jaxpanel.ops._blocks import over_units
 from jaxpanel.ops._kernel import Mask, Time, divide
@@ -157,16 +157,21 @@ def residuals_and_curve(
     cov: str,
     lags: int | None,
     time: Time,
+    leverage: bool = False,
 ) -> tuple[Float[Array, "N T"], Curve]:
-    """The second pass. `bread` is the inverse of the Gram matrix plus any penalty."""
+    """The second pass. `bread` is the inverse of the Gram matrix plus any penalty.
+
+    With `leverage`, the scores are made from residuals that are inflated as in HC3.
+    """
     coefficients = bread @ normal.cross
 
     def add(y: Array, x: Array, mask: Array | None, share: Array) -> tuple[Array, Array]:
         rows, resids = _rows_and_residuals(design, normal.centre, coefficients, y, x, mask)
-        if cov == "cluster":  # The residuals are already projected, so the features need not be.
+        if cov == "cluster" and not leverage:  # The residuals are already projected, so the features need not be.
             return resids, cluster_sums((rows * resids[None]).sum(2).T, share)
-        left = projected(design.space, rows, mask)[0].swapaxes(0, 1)
-        return resids, score_sums(cov, left, resids, share, lags=lags, time=time)
+        left = projected(design.space, rows, mask)[0]
+        errors = without_own_fit(resids, (left * jnp.tensordot(bread, left, 1)).sum(0)) if leverage else resids
+        return resids, score_sums(cov, left.swapaxes(0, 1), errors, share, lags=lags, time=time)
 
     resids, scores = design.over_units(add)
     counts = {"n_units": sums.n_units, "nobs": sums.nobs, "df_resid": df_resid}

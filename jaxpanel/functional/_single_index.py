@@ -13,9 +13,9 @@ from jaxpanel.functional._index_order import default_max_order, fit_orders, roll
 from jaxpanel.functional._index_solve import (
     Coordinates,
     Index,
-    Polynomial,
     best_degree,
     normalising,
+    polynomial,
     solve_index,
     turning,
     unit,
@@ -31,6 +31,8 @@ from jaxpanel.ops._kernel import Mask, Time, Weights, check_panel, divide, kerne
 
 METHODS = ("closed_form", "profile")
 COVARIANCES = ("driscoll_kraay", *(cov for cov in SANDWICHES if cov != "driscoll_kraay"), "paper")
+
+_UNDERSMOOTH = 2
 
 
 class SingleIndexFit(NamedTuple):
@@ -48,6 +50,8 @@ class SingleIndexFit(NamedTuple):
     df_resid: Float[Array, ""]
     """That of the unrestricted polynomial, from whose residuals the covariance comes."""
     order: Int[Array, ""]
+    link_order: Int[Array, ""]
+    """Two more than an order that GCV chose, as far as orders were compared, and otherwise the same."""
     complete: Bool[Array, "O"]
     """For each order that was compared, whether all its terms are identified. The closed form needs that."""
     degree: Int[Array, ""]
@@ -65,18 +69,10 @@ class SingleIndexFit(NamedTuple):
 def _design(sample: Sample, weights: Weights, order: int, *, averages: bool, trend: bool) -> tuple[Design, Array]:
     """The design of the unrestricted polynomial, and the regressors' covariance."""
     y, x, mask = sample[:3]
-    check_panel(y, x, mask)
-    if x.shape[2] < 2:
-        raise PanelError("An index needs two or more regressors. For a curve in one, use sieve_cce or kernel_ridge.")
     counts = unit_weights(y, weights)
     mean, cov = pooled_moments(x, mask, counts)
     space = average_space(sample, weights, trend=trend, averages=averages)
     return Design(y, x, mask, counts, space, Hermite(mean, whitening(cov), order)), cov
-
-
-def padded(vector: Float[Array, "K"], *matrices: Float[Array, "K K"]) -> list[Array]:
-    """With a zero for the constant."""
-    return [jnp.pad(array, (1, 0)) for array in (vector, *matrices)]
 
 
 def raw_coordinates(basis: Hermite, cov: Float[Array, "d d"]) -> Coordinates:
@@ -85,7 +81,7 @@ def raw_coordinates(basis: Hermite, cov: Float[Array, "d d"]) -> Coordinates:
     return Coordinates(-matrix @ basis.mean, matrix, cov @ matrix.T)
 
 
-@kernel("order", "max_order", "method", "standardize", "degree", "averages", "trend", "cov", "lags")
+@kernel("order", "max_order", "method", "standardize", "degree", "averages", "trend", "cov", "lags", "leverage")
 def single_index(
     y: Array,
     x: Array,
@@ -101,6 +97,7 @@ def single_index(
     trend: bool = False,
     cov: str = "driscoll_kraay",
     lags: int | None = None,
+    leverage: bool = True,
     time: Time = None,
     weights: Weights = None,
 ) -> SingleIndexFit:
@@ -121,28 +118,37 @@ def single_index(
         trend: Whether each unit has its own linear trend.
         cov: As for the front end.
         lags: The Bartlett window.
+        leverage: Whether the covariance inflates each residual by its leverage, as HC3 does.
         time: Each period's place on the time grid.
         weights: How many times each unit counts.
     """
     check_option("method", method, METHODS)
     check_option("cov", cov, COVARIANCES[: len(COVARIANCES) - (method == "profile")])
-    orders = candidate_orders(order, max_order, degree, x.shape[-1], y.size)
+    check_panel(y, x, mask)
+    orders = np.array(candidate_orders(order, max_order, degree, x.shape[2], y.size))
     design, spread = _design(Sample(y, x, mask, common, time), weights, int(orders[-1]), averages=averages, trend=trend)
     basis, sums = design.basis, totals(design)
     normal = normal_equations(sums, (), x.shape[2])
     fits = fit_orders(sums, normal, basis.terms, orders)
     best = lax.stop_gradient(jnp.where(fits.complete | (method == "profile"), fits.gcv, jnp.inf)).argmin()
-    bread, coefficients, complete, df_resid, squares, _ = (part[best] for part in fits)
-    fit = Polynomial(*padded(coefficients, normal.gram, bread), jnp.asarray(orders, jnp.int32)[best])  # type: ignore[call-arg]
+    # GCV balances bias against variance, and an interval needs less bias than that.
+    higher = jnp.minimum(best + _UNDERSMOOTH, len(orders) - 1)
+    (lower, coefficients, complete, df_lower, squares, _), bread = (part[best] for part in fits), fits.bread[higher]
+    chosen, df_resid = jnp.asarray(orders, jnp.int32)[best], fits.df_resid[higher]
+    fit = polynomial(normal[:2], bread, lower, jnp.asarray(orders, jnp.int32)[higher])
 
-    read: Any = degree or (best_degree(fit, squares / df_resid, basis.terms) if standardize else 1)
+    read: Any = degree or 1
+    if standardize and degree is None:
+        read = best_degree(coefficients, jnp.diagonal(lower) * squares / df_lower, basis.terms)
     coordinates = None if standardize else raw_coordinates(basis, spread)
-    options = {"method": method, "pivot": not standardize}
-    index = solve_index(fit, basis.terms, coordinates, read, basis.whitening[:, 0], **options)
-    errors = {"cov": "hac", "lags": 0} if cov == "paper" else {"cov": cov, "lags": lags}
+    index = solve_index(
+        fit, basis.terms, coordinates, read, basis.whitening[:, 0], method=method, pivot=not standardize
+    )
+    errors: dict[str, Any] = {"cov": cov, "lags": lags, "leverage": leverage and cov != "classical"}
+    errors = {"cov": "hac", "lags": 0} if cov == "paper" else errors
     free = residuals_and_curve(design, sums, normal, bread, df_resid, time=time, **errors)[1]
-    loose = jnp.where((basis.terms.degrees[1:] < fit.order) & (jnp.diagonal(bread) == 0), 1, 0).astype(y.dtype)
-    loose = (jnp.eye(len(bread), dtype=y.dtype) - bread @ normal.gram) * loose[None]
+    loose = (basis.terms.degrees[1:].astype(np.int32) < chosen) & (jnp.diagonal(lower) == 0)
+    loose = jnp.where(loose[None], jnp.eye(len(bread), dtype=y.dtype) - fit.lowering[1:, 1:], 0)
     variance = jnp.pad(free.cov, (1, 0))
 
     def sandwich(jacobian: Array) -> Array:
@@ -160,10 +166,13 @@ def single_index(
         cov=sandwich(jacobian) + failed,
         curve=restricted,
         link=link,
-        unrestricted=free._replace(unidentified=lax.stop_gradient(loose)),
+        unrestricted=Curve(
+            basis, coefficients, sandwich(fit.lowering[1:]), free.centre, None, lax.stop_gradient(loose)
+        ),
         resids=residuals(design, restricted),
         df_resid=df_resid,
-        order=jnp.asarray(fit.order),
+        order=chosen,
+        link_order=jnp.asarray(fit.order),
         complete=fits.complete,
         degree=jnp.asarray(read, jnp.int32),
         strength=divide(1.0, jnp.trace(sandwich(turn))) if method == "profile" else strength,
@@ -175,16 +184,19 @@ def single_index(
     )
 
 
-def candidate_orders(order: Any, max_order: Any, degree: Any, n_regressors: int, rows: int) -> np.ndarray:
+def candidate_orders(order: Any, max_order: Any, degree: Any, n_regressors: int, rows: int) -> range:
     """The given order, or those that GCV compares."""
+    if n_regressors < 2:
+        raise PanelError("An index needs two or more regressors. For a curve in one, use sieve_cce or kernel_ridge.")
     least = 2 if degree is None else check_count("degree", degree, 1) + 1
     if order is not None:
         if max_order is not None:
             raise PanelError("max_order limits the choice of the order, and has no effect when order is given.")
-        return np.array([check_count("order" + f", with degree={degree}," * (least > 2), order, least)])
+        least = check_count("order" + f", with degree={degree}," * (least > 2), order, least)
+        return range(least, least + 1)
     if max_order is None:
-        return np.arange(least, max(default_max_order(n_regressors, rows), least) + 1)
-    return np.arange(least, check_count("max_order", max_order, least) + 1)
+        return range(least, max(default_max_order(n_regressors, rows), least) + 1)
+    return range(least, check_count("max_order", max_order, least) + 1)
 
 
 def _curves(

@@ -26,6 +26,23 @@ def default_lags(n_periods: int) -> int:
     return min(int(4 * (n_periods / 100) ** (2 / 9)), n_periods - 1)
 
 
+def fixed_b(lags: int, n_periods: int) -> tuple[float, float]:
+    """The degrees of freedom and the multiple of the t distribution that a Driscoll-Kraay t statistic follows.
+
+    The Bartlett estimate from a series with mean zero is too small on average, and noisy. This matches its first
+    two moments when the window is a fixed share b of the periods (Kiefer and Vogelsang 2005).
+    """
+    b = min((lags + 1) / n_periods, 1)
+    mean, variance = 1 - b + b**2 / 3, 4 * b / 3 - 7 * b**2 / 3 + 14 * b**3 / 15 + 2 * b**4 / 9
+    variance -= (2 * b - 1) ** 5 / (15 * b**2) * (b > 0.5)
+    return min(2 * mean**2 / variance, n_periods - 1.0), mean**-0.5
+
+
+def without_own_fit(resids: Float[Array, "*shape"], leverage: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """Residuals as if each row had been left out, as in HC3."""
+    return resids / jnp.maximum(1 - leverage, _LEAST_ROOM)
+
+
 @precise
 def long_run_products(
     scores: Float[Array, "*batch K T"], lags: int | None = None, time: Time = None
@@ -131,7 +148,7 @@ def unit_covariance(
     if cov == "hac_leverage":
         leverage = (smoother * design).sum(1)
         share = divide(df_resid, nobs - leverage.sum(1))
-        resids = divide(resids, share[:, None] * jnp.maximum(1 - leverage, _LEAST_ROOM))
+        resids = divide(without_own_fit(resids, leverage), share[:, None])
     products = long_run_products(smoother * resids[:, None], 0 if cov == "robust" else lags, time)
     return products * divide(nobs, df_resid)[:, None, None] if cov == "robust" else products
 
@@ -152,7 +169,7 @@ def error_covariance(
         return jnp.full_like(resids, divide(resids @ resids, df_resid))
     if cov == "robust":
         return resids**2 * divide(nobs, df_resid)
-    resids = resids / jnp.maximum(1 - leverage, _LEAST_ROOM) if cov == "hac_leverage" else resids
+    resids = without_own_fit(resids, leverage) if cov == "hac_leverage" else resids
     places = (jnp.arange(len(resids)) if time is None else time).astype(resids.dtype)
     window = default_lags(len(resids)) if lags is None else check_count("lags", lags)
     return jnp.maximum(1 - jnp.abs(places[:, None] - places[None]) / (window + 1), 0) * jnp.outer(resids, resids)

@@ -54,10 +54,10 @@ def on_each_device(
         arrays = jax.tree.map(lambda a: jnp.pad(a, [(0, extra)] + [(0, 0)] * (a.ndim - 1), "edge"), arrays)
         weights = jnp.pad(weights, (0, extra))
 
-    def local(block: Any, share: Array) -> tuple[Any, Any]:
+    def on_device(block: Any, share: Array) -> tuple[Any, Any]:
         each, sums = function(block, share)
         return each, jax.lax.psum(sums, mesh.axis_names)
 
-    mapped = jax.shard_map(local, mesh=mesh, in_specs=spread, out_specs=(spread, PartitionSpec()), check_vma=False)
+    mapped = jax.shard_map(on_device, mesh=mesh, in_specs=spread, out_specs=(spread, PartitionSpec()), check_vma=False)
     each, sums = mapped(arrays, weights)
     return jax.tree.map(lambda leaf: leaf[:count], each) if extra else each, sums

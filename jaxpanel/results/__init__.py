@@ -15,6 +15,7 @@ from jaxpanel.results._linear import CCEResult, LinearResult
 from jaxpanel.results._result import Result
 from jaxpanel.results._scce import SCCEResult
 from jaxpanel.results._sieve import HeterogeneousSieveResult, SieveResult
+from jaxpanel.results._single_index import SingleIndexBootstrap, SingleIndexResult
 from jaxpanel.results._table import Summary
 from jaxpanel.results._unit_curves import HeterogeneousBootstrap, HeterogeneousResult
 
@@ -43,6 +44,8 @@ __all__ = [
     "Result",
     "SCCEResult",
     "SieveResult",
+    "SingleIndexBootstrap",
+    "SingleIndexResult",
     "Summary",
     "compare",
 ]

@@ -34,9 +34,13 @@ from jaxpanel.results._result import Result
 class SmoothResult(Result):
     """A fit with smooth terms. Its summary shows their average derivatives under the linear slopes."""
 
+    @property
+    def _curved(self) -> list[int]:
+        """The regressors whose effect is not linear."""
+        return list(dict.fromkeys(k for term in smooth_terms(self._panel) for k in term.columns))
+
     def _with_averages(self, slopes: pd.DataFrame, averages: pd.DataFrame) -> pd.DataFrame:
-        curved = list(dict.fromkeys(k for term in smooth_terms(self._panel) for k in term.columns))
-        rows = averages.iloc[curved].rename(index="average derivative in {}".format)
+        rows = averages.iloc[self._curved].rename(index="average derivative in {}".format)
         rows["statistic"] = rows["estimate"] / rows["std_error"]
         rows["pvalue"] = self._variance.pvalues(rows["statistic"].to_numpy())
         return pd.concat([slopes, rows[slopes.columns]]) if len(slopes) else rows[slopes.columns]

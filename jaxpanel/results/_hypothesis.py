@@ -130,8 +130,12 @@ def wald_test(
     *,
     df: float,
     null: str,
+    scale: float = 1.0,
 ) -> HypothesisTest:
-    """Test `matrix @ params = values`. With finite `df`, the statistic over R is compared with F(R, df)."""
+    """Test `matrix @ params = values`. With finite `df`, the statistic over R is compared with F(R, df).
+
+    `scale` is that of the t statistics' reference distribution.
+    """
     statistic, rank = run(wald_statistic, params, cov, matrix, values)
     count = len(matrix)
     if rank < count or not count:
@@ -142,5 +146,8 @@ def wald_test(
     if np.isinf(df):
         pvalue, distribution = special.chdtrc(count, statistic), f"chi-square({count})"
     else:
-        pvalue, distribution = special.fdtrc(count, df, statistic / count), f"{count} x F({count}, {df:.0f})"
+        pvalue, distribution = (
+            special.fdtrc(count, df, statistic / (count * scale**2)),
+            f"{count * scale**2:.4g} x F({count}, {df:.0f})",
+        )
     return HypothesisTest("Wald test", null, float(statistic), float(pvalue), distribution)

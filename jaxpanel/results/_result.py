@@ -154,7 +154,9 @@ class Result(Tabulated):
         if restriction is None:
             restriction = np.eye(len(self._names))[[name != "Intercept" for name in self._names]]
         matrix, values, null = linear_restrictions(restriction, value, self._names)
-        return wald_test(self._params, self._cov, matrix, values, df=self._variance.df, null=null)
+        return wald_test(
+            self._params, self._cov, matrix, values, df=self._variance.df, null=null, scale=self._variance.scale
+        )
 
     def cd_test(self, *, weighted: bool | None = None, lags: int | None = None, seed: int = 0) -> HypothesisTest:
         """Test the residuals for dependence across units.

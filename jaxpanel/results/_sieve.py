@@ -80,7 +80,14 @@ class SieveResult(CurveResult):
         places, curve = np.flatnonzero(owners & self._kept), self._curve
         values, cov = np.asarray(curve.coefficients)[places], np.asarray(curve.cov)[np.ix_(places, places)]
         span, null = self._lines[places][:, term.columns * linear], f"{term.label} is {'linear' if linear else 'zero'}"
-        return _test_span(values, cov, span, self._variance.df, null, self.n_units if self._clustered else None)
+        return _test_span(
+            values,
+            cov * self._variance.scale**2,
+            span,
+            self._variance.df,
+            null,
+            self.n_units if self._clustered else None,
+        )
 
     def linearity_test(self, term: str | None = None) -> HypothesisTest:
         """A Wald test that a smooth term is linear in its variables."""

@@ -8,7 +8,7 @@ from jaxtyping import Float
 from scipy import special
 
 from jaxpanel._errors import PanelError, check_count, check_level, check_option
-from jaxpanel.inference._covariance import default_lags
+from jaxpanel.inference._covariance import default_lags, fixed_b
 
 _WINDOWED = ("hac", "hac_leverage", "driscoll_kraay")
 _DESCRIPTIONS = {
@@ -35,19 +35,23 @@ class Variance(NamedTuple):
     df: float
     df_resid: float = np.nan
     """The rows less everything that the fit estimates."""
+    scale: float = 1.0
+    """The reference distribution is this multiple of the t."""
 
     @property
     def distribution(self) -> str:
         """The reference distribution in words."""
+        if self.scale != 1:
+            return f"fixed-b, as {self.scale:.3f} times t with {self.df:,.1f} degrees of freedom"
         return "standard normal" if np.isinf(self.df) else f"t with {self.df:,.0f} degrees of freedom"
 
     def critical_value(self, level: float) -> float:
         """The multiple of the standard error in a two-sided interval."""
-        return float(critical_values(self.df, level))
+        return self.scale * float(critical_values(self.df, level))
 
     def pvalues(self, statistics: Float[np.ndarray, "..."]) -> Float[np.ndarray, "..."]:
         """Two-sided p-values of t statistics."""
-        below = -np.abs(statistics)
+        below = -np.abs(statistics) / self.scale
         return 2 * (special.ndtr(below) if np.isinf(self.df) else special.stdtr(self.df, below))
 
 
@@ -64,6 +68,10 @@ def resolve_lags(cov: str, lags: int | None, n_periods: int, allowed: Collection
 
 
 def describe_variance(cov: str, lags: int | None, *, n_units: int, n_periods: int, df_resid: float) -> Variance:
-    """The words and the degrees of freedom for a covariance."""
-    degrees = {"cluster": n_units - 1, "pesaran": n_units - 1, "driscoll_kraay": n_periods - 1, "hac": np.inf}
-    return Variance(_DESCRIPTIONS[cov].format(lags=lags), float(degrees.get(cov, df_resid)), float(df_resid))
+    """The words and the reference distribution for a covariance."""
+    words = _DESCRIPTIONS[cov].format(lags=lags)
+    if cov == "driscoll_kraay":
+        df, scale = fixed_b(lags or 0, n_periods)
+        return Variance(words, df, float(df_resid), scale)
+    degrees = {"cluster": n_units - 1, "pesaran": n_units - 1, "hac": np.inf}
+    return Variance(words, float(degrees.get(cov, df_resid)), float(df_resid))
