@@ -44,6 +44,8 @@ class Case(NamedTuple):
     """The floating-point operations that the work cannot avoid."""
     bytes: float = 0.0
     """The bytes that it must read."""
+    compared: tuple[str, ...] = ("warm",)
+    """Which of our times, `"warm"` and `"first"`, the peers' are divided by."""
 
 
 def timed(work: Callable[[], Any]) -> Timed:
@@ -95,4 +97,5 @@ def measure(case: Case) -> dict[str, Any]:
         started.append((peer, seconds))
     peers |= {peer.name: peer.scale * best_time(peer.run, seconds) for peer, seconds in started}
     time.sleep(0.3)  # The peers' BLAS threads spin for a moment after their last call.
-    return {"first": first, "warm": best_time(case.ours), "peak": peak, "peers": peers, "work": case[2:]}
+    times = {"first": first, "warm": best_time(case.ours, np.inf if first < 20 else first)}
+    return times | {"peak": peak, "peers": peers, "work": case[2:4], "compared": case.compared}

@@ -43,3 +43,19 @@ def on_device(function: Callable[..., Any], *arrays: Any) -> Callable[[], Any]:
     jax.config.update("jax_enable_x64", True)
     moved = jax.block_until_ready(jax.device_put(arrays))
     return lambda: function(*moved)
+
+
+def curved_panel(n_units: int, n_periods: int) -> tuple[Float[np.ndarray, "N T"], Float[np.ndarray, "N T 2"]]:
+    """`factor_panel` with a bend in each regressor's effect."""
+    y, x = factor_panel(n_units, n_periods)
+    y += np.sin(x[:, :, 0]) + 0.2 * x[:, :, 1] ** 2
+    return y, x
+
+
+def trend_panel(n_units: int, n_periods: int) -> tuple[Float[np.ndarray, "N T"], Float[np.ndarray, "N T 2"]]:
+    """Two regressors with slopes of one, and a quadratic trend for each unit."""
+    rng = np.random.default_rng(0)
+    x, y = rng.standard_normal((n_units, n_periods, 2)), rng.standard_normal((n_units, n_periods))
+    y += rng.normal(0, 5, (n_units, 3)) @ np.vander(np.linspace(0, 1, n_periods), 3).T
+    y += x[:, :, 0] + x[:, :, 1]
+    return y, x

@@ -29,13 +29,13 @@ FITS = {
     "sieve_cce": (jp.sieve_cce, CURVED, {}),
     "sieve_cce, own": (jp.sieve_cce, CURVED, {"heterogeneous": True}),
     "kernel_ridge": (jp.kernel_ridge, RIDGE, {}),
-    "kernel_ridge, own": (jp.kernel_ridge, RIDGE, {"heterogeneous": True}),
+    "kernel_ridge, own": (jp.kernel_ridge, RIDGE, {"heterogeneous": True, "penalty": 1e-3}),
     "single_index": (jp.single_index, LINEAR, {"order": 3}),
     "kss": (jp.kss, LINEAR, {"kappa": [1, 10, 1e3], "n_factors": 2}),
     "css": (jp.css, LINEAR, {}),
     "random_effects": (jp.random_effects, LINEAR, {}),
     "battese_coelli": (jp.battese_coelli, LINEAR, {}),
-    "interactive_effects": (jp.interactive_effects, LINEAR, {"n_factors": 2}),
+    "interactive_effects": (jp.interactive_effects, LINEAR, {"n_factors": 1}),
 }
 
 

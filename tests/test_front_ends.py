@@ -68,7 +68,8 @@ def assert_same(result, expected, rtol=1e-10):
 
 
 def test_the_table_has_every_estimator():
-    signatures = {name: inspect.signature(getattr(jp, name)) for name in jp.estimators.__all__}
+    functions = inspect.getmembers(jp.estimators, inspect.isfunction)
+    signatures = {name: inspect.signature(function) for name, function in functions}
     estimators = {name for name, signature in signatures.items() if {"formula", "dtype"} <= set(signature.parameters)}
     others = {name for name, signature in signatures.items() if "formula" in signature.parameters} - estimators
     assert estimators == {end.name for end in FRONT_ENDS.values()} and others <= {"balance"}

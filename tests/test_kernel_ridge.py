@@ -211,7 +211,7 @@ def test_a_rank_cap_and_an_edge_are_reported(panel):
         )
     low = jp.kernel_ridge(PAPER, panel[2], **IDS, rank=6)
     assert low.rank == 6 and "6 features miss" in low.notes[0]
-    exact = panel[2].assign(y=lambda rows: rows.x2**2 + 1e-7 * rows.y)
+    exact = panel[2].assign(y=lambda rows: np.sin(5 * rows.x1) + 1e-7 * rows.y)
     with pytest.warns(jp.PanelWarning, match="edge of its search: the least penalty"):
         jp.kernel_ridge(PAPER, exact, **IDS, standardize=False)
 

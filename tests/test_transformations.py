@@ -1,5 +1,7 @@
 """Every pure function under jit, vmap, scan, forward and reverse derivatives, and lowering for CUDA."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -99,5 +101,5 @@ def test_lowering_for_cuda_needs_no_host_callback(name):
     module = jax.export.export(jax.jit(lambda *panel: PURE[name](*panel)), platforms=["cuda"])(
         *arrays(name)
     ).mlir_module()
-    assert "callback" not in module and "lapack" not in module
+    assert not re.search(r"custom_call @\S*(callback|lapack)", module)
     assert all("HIGHEST" in line for line in module.splitlines() if "stablehlo.dot_general" in line)

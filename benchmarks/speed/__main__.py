@@ -2,8 +2,11 @@
 
 import argparse
 import json
+import os
+import platform
 import subprocess
 import sys
+from importlib.metadata import version
 from pathlib import Path
 
 from benchmarks.harness import machine_rates, measure
@@ -20,8 +23,14 @@ def _row(name: str, title: str) -> list[str]:
     command = [sys.executable, "-m", "benchmarks.speed", name, "--case", title]
     result = json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout.splitlines()[-1])
     limit = max(amount / rate for amount, rate in zip(result["work"], machine_rates(), strict=True))
+
+    def ratios(time: float) -> str:
+        return ", ".join(
+            f"**{time / result[key]:,.1f}**" + " (first call)" * (key == "first") for key in result["compared"]
+        )
+
     peers = [
-        f"{peer}: {time}" if isinstance(time, str) else f"{peer}: {_seconds(time)}, **{time / result['warm']:,.1f}**"
+        f"{peer}: {time}" if isinstance(time, str) else f"{peer}: {_seconds(time)}, {ratios(time)}"
         for peer, time in result["peers"].items()
     ]
     times = [_seconds(result[key]) for key in ("first", "warm")]
@@ -47,7 +56,17 @@ def main() -> None:
         if options.write:
             write_block(options.write, name, [table])
     flops, bandwidth = machine_rates()
-    print(f"Limits are at {flops / 1e9:.0f} GFLOPS and {bandwidth / 1e9:.0f} GB/s, both measured in this run.")
+    versions = ", ".join(f"{name} {version(name)}" for name in ("jax", "numpy", "pandas"))
+    row = [
+        f"{os.cpu_count()} cores, {platform.machine()}",
+        f"{flops / 1e9:.0f} GFLOPS",
+        f"{bandwidth / 1e9:.0f} GB/s",
+        versions,
+    ]
+    table = Table("The machine", ("processor", "matrix product", "memory", "software"), [row])
+    print(table.markdown())
+    if options.write:
+        write_block(options.write, "machine", [table])
 
 
 main()

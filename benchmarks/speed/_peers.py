@@ -56,3 +56,14 @@ def pyfixest(frame: pd.DataFrame, tolerance: float | None) -> Peer:
         return installed("pyfixest").feols("y ~ x1 + x2 | id + t", frame, vcov={"CRV1": "id"}).coef().to_numpy()
 
     return Peer("pyfixest two-way", fit, tolerance)
+
+
+def pydcce(frame: pd.DataFrame) -> Peer:
+    """The CCE mean group."""
+
+    def fit() -> np.ndarray:
+        module = installed("pydcce")
+        result = module.CCE(frame, depvar="y", indepvars=["x1", "x2"], unit_col="id", time_col="t").fit()
+        return np.array([result.coefficients[name] for name in ("x1", "x2")])
+
+    return Peer("pydcce", fit)

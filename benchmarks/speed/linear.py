@@ -1,4 +1,4 @@
-"""CCE and SCCE: fits from frames and arrays, and the bootstrap."""
+"""CCE and SCCE: fits from frames and arrays."""
 
 from functools import partial
 
@@ -42,12 +42,12 @@ def numpy_fit(
     return np.array([slopes, np.sqrt((scores**2).sum(0) * n_units / (n_units - 1))])
 
 
-def _series(y: np.ndarray, x: np.ndarray, mask: np.ndarray | None) -> np.ndarray:
+def as_series(y: np.ndarray, x: np.ndarray, mask: np.ndarray | None) -> np.ndarray:
     return np.stack([y, x[:, :, 0], x[:, :, 1]]) * (1 if mask is None else mask)
 
 
-def _work(cells: int, columns: int, draws: int = 1) -> dict[str, float]:
-    return {"flops": 2.0 * 3 * cells * columns * draws, "bytes": 8.0 * 3 * cells}
+def _work(cells: int, columns: int) -> dict[str, float]:
+    return {"flops": 2.0 * 3 * cells * columns, "bytes": 8.0 * 3 * cells}
 
 
 def _from_frame(name: str, missing: float = 0.0) -> Case:
@@ -55,7 +55,15 @@ def _from_frame(name: str, missing: float = 0.0) -> Case:
     frame = as_frame(y, x, random_mask(y.shape, missing))
     peers = [] if missing else [_peers.pyfixest(frame, None), *[_peers.plm(frame)] * (name == "cce")]
     estimator = getattr(jp, name)
-    return Case(lambda: estimator(FORMULA, frame, **IDS).params, peers, **_work(y.size, 4 if name == "cce" else 19))
+    work = _work(y.size, 4 if name == "cce" else 19)
+    return Case(lambda: estimator(FORMULA, frame, **IDS).params, peers, **work, compared=("warm", "first"))
+
+
+def _mean_group() -> Case:
+    frame = as_frame(*factor_panel(1000, 50))
+    return Case(
+        lambda: jp.cce(FORMULA, frame, **IDS, method="mean_group").params, [_peers.pydcce(frame)], **_work(50_000, 4)
+    )
 
 
 def _from_arrays(name: str, missing: float = 0.0) -> Case:
@@ -66,23 +74,8 @@ def _from_arrays(name: str, missing: float = 0.0) -> Case:
         result = getattr(jp.functional, name)(y, x, mask=mask, cov="cluster")
         return np.array([result.params, np.sqrt(np.diagonal(np.asarray(result.cov)))])
 
-    peer = Peer("NumPy", partial(numpy_fit, _series(y, x, mask), mask, None if name == "cce" else 3))
+    peer = Peer("NumPy", partial(numpy_fit, as_series(y, x, mask), mask, None if name == "cce" else 3))
     return Case(on_device(fit, y, x, mask), [peer], **_work(y.size, 4 if name == "cce" else 19))
-
-
-def _bootstrap(missing: float = 0.0, draws: int = 999) -> Case:
-    y, x = factor_panel(1000, 50)
-    mask = random_mask(y.shape, missing)
-    fit, series = jp.scce(FORMULA, as_frame(y, x, mask), **IDS), _series(y, x, mask)
-    drawn: list[np.ndarray] = []
-
-    def loop() -> np.ndarray:
-        if not drawn:
-            drawn.extend(map(np.asarray, map(fit.bootstrap(111).units, range(111))))
-        return np.array([numpy_fit(series.take(rows, 1), None if mask is None else mask[rows], 2)[0] for rows in drawn])
-
-    peers = [Peer("NumPy loop", loop, scale=draws / 111)]
-    return Case(lambda: fit.bootstrap(draws, progress=False).draws, peers, **_work(y.size, 16, draws))
 
 
 CASES = {
@@ -90,11 +83,9 @@ CASES = {
     "SCCE from a frame": partial(_from_frame, "scce"),
     "CCE from a frame, 10% missing": partial(_from_frame, "cce", 0.1),
     "SCCE from a frame, 10% missing": partial(_from_frame, "scce", 0.1),
+    "CCE mean group from a frame, 1,000 x 50": _mean_group,
     "CCE on arrays": partial(_from_arrays, "cce"),
     "SCCE on arrays": partial(_from_arrays, "scce"),
     "CCE on arrays, 10% missing": partial(_from_arrays, "cce", 0.1),
     "SCCE on arrays, 10% missing": partial(_from_arrays, "scce", 0.1),
-    "SCCE bootstrap, 999 draws, 1,000 x 50": _bootstrap,
-    "SCCE bootstrap, 9,990 draws": partial(_bootstrap, draws=9990),
-    "SCCE bootstrap, 999 draws, 10% missing": partial(_bootstrap, 0.1),
 }

@@ -100,6 +100,7 @@ def battese_coelli(
         converged=bool(fit.converged),
         at_boundary=bool(fit.boundary),
         _title=f"Stochastic {frontier} frontier (Battese-Coelli)",
+        _effects=None,
         _panel=panel,
         _names=("Intercept", *panel.names),
         _params=fit.params,

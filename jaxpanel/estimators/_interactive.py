@@ -133,6 +133,7 @@ def interactive_effects(
     return InteractiveEffectsResult(
         converged=bool(fit.converged),
         _title="Interactive fixed effects",
+        _effects=effects,
         _panel=panel,
         _names=panel.names,
         _params=fit.params,

@@ -160,6 +160,7 @@ def kss(
             ("Slopes", "updated, with the factors projected out" if update else "from the first step"),
             *imposed.details,
         ),
+        _effects="time",
         _removes_periods=True,
         _factors=fit.factors[:, :count],
         _loadings=fit.loadings[:, :count],

@@ -81,6 +81,7 @@ def random_effects(
         sigma2=float(fit.sigma2),
         effect_variance=effect_variance,
         _title="Random effects (Swamy-Arora)",
+        _effects=None,
         _panel=panel,
         _names=("Intercept", *panel.names),
         _params=fit.params,

@@ -22,6 +22,7 @@ from jaxpanel.functional._kss_steps import (
 from jaxpanel.ops._blocks import over_units
 from jaxpanel.ops._eigen import leading_eigen
 from jaxpanel.ops._kernel import divide, epsilon
+from jaxpanel.ops._sharding import local
 from jaxpanel.ops._smoother import Spectrum
 from jaxpanel.ops._solve import matvec, symmetric_inverse
 from jaxpanel.ops._subspace import nearby_subspace
@@ -130,11 +131,12 @@ def cross_validation(
     n_periods, shifts, most = series.shape[2], _shifts(totals, step), max(most, 1)
 
     def total(block: Array, share: Array) -> tuple[None, Array]:
-        units = _leave_out(block, share, step, totals.n_units)
+        at, moves = local((step, shifts))
+        units = _leave_out(block, share, at, totals.n_units)
         if differentiable:
-            errors = jax.vmap(lambda unit: _by_decomposing(unit, step.values, shifts, count, most), 1)(units)
+            errors = jax.vmap(lambda unit: _by_decomposing(unit, at.values, moves, count, most), 1)(units)
         else:
-            errors = _by_iterating(units, step.values, shifts, count, most)
+            errors = _by_iterating(units, at.values, moves, count, most)
         return None, share @ errors
 
     width = n_periods * (n_periods if differentiable else 4 * max(most, shifts.shape[0]))

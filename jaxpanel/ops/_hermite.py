@@ -4,7 +4,7 @@ import functools
 import itertools
 import math
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -65,8 +65,10 @@ def _take(array: Array, places: np.ndarray, axis: int = 0) -> Array:
 class Hermite:
     """The products of Hermite polynomials in `whitening @ (x - mean)`, as one smooth term."""
 
-    mean: Float[Array | np.ndarray, "d"]
-    whitening: Float[Array | np.ndarray, "d d"]
+    mean: Any
+    """(d,). A pytree's leaves are not always arrays, so these two carry no array type."""
+    whitening: Any
+    """(d, d)."""
     order: int = field(metadata={"static": True})
     constant: bool = field(default=False, metadata={"static": True})
     """Whether the constant is a feature."""

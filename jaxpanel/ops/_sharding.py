@@ -37,9 +37,11 @@ def with_automatic_axes(function: Callable[..., Any], args: Any, kwargs: Any) ->
         return jax.sharding.auto_axes(on_arrays, out_sharding=placed)(arrays)
 
 
-def local(array: Array) -> Array:
-    """An outer array, for indexing inside `on_each_device`. JAX 0.10 cannot index it as it is."""
-    return array + 0
+def local(tree: Any) -> Any:
+    """Outer arrays, for indexing inside `on_each_device`. JAX 0.10 cannot index them as they are."""
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return tree
+    return jax.tree.map(lambda leaf: leaf | False if leaf.dtype == bool else leaf + 0, tree)
 
 
 def on_each_device(

@@ -24,7 +24,6 @@ from jaxpanel.results._linear import LinearResult
 class FixedEffectsResult(LinearResult, FrontierResult):
     """A fit with additive effects. `effects` holds the unit effects; beside period effects they average zero."""
 
-    _effects: str
     _constant_effects: ClassVar[bool] = True
 
     def _effect_grid(self) -> Float[np.ndarray, "N T"]:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from typing import TYPE_CHECKING, Any, ClassVar, cast
 
 import numpy as np
@@ -40,11 +39,9 @@ class Tabulated:
     def __maketables_fixef_string__(self) -> str | None:
         """The columns whose additive effects the fit removes, so that they share rows with pyfixest's."""
         fit = self._tabulated_fit
-        details = " ".join(text for _, text in fit._details)
-        details += " unit effects" * hasattr(fit, "unit_params") * ("Intercept" in fit._names)  # Each has its own.
         unit = "^".join(str(name or "unit") for name in fit._panel.units.names)
-        columns = {r"\bunit (and period )?effects": unit, r"\bperiod effects": fit._panel.periods.name}
-        return "+".join(str(name or "period") for words, name in columns.items() if re.search(words, details)) or None
+        period = str(fit._panel.periods.name or "period")
+        return {"unit": unit, "time": period, "both": f"{unit}+{period}"}.get(fit._effects or "")
 
     def __maketables_stat__(self, key: str) -> Any:
         fit = self._tabulated_fit

@@ -40,6 +40,8 @@ class Result(Tabulated):
     _resampling: Resampling
     _details: tuple[tuple[str, str], ...] = ()
     """The estimator's own lines for the summary."""
+    _effects: str | None = "unit"
+    """The additive effects that the fit removes: `"unit"`, `"time"`, `"both"` or None."""
     _removes_periods: bool = False
     """Whether the fit removes period effects, averages or factors, which ties each period's residuals together."""
 
