@@ -5,11 +5,13 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+from jax.extend.random import threefry_2x32
 from numpy.testing import assert_allclose
 from panels import CIGAR, IDS, STATES, as_frame, factor_arrays, redrawn, reference_panel
 from scipy import stats
 
 import jaxpanel as jp
+from jaxpanel.inference._resampling import threefry
 
 MODELS = [
     (jp.cce, {"cov": "cluster"}),
@@ -33,15 +35,17 @@ def test_a_draw_equals_a_refit_on_its_units(name, estimator, options):
     boot = estimator(formula, data, **STATES, **options).bootstrap(3, seed=1)
     refits = [estimator(formula, redrawn(data, boot.units(k), "state"), **STATES, **options) for k in range(3)]
     assert_allclose(boot.draws, [refit.params for refit in refits], rtol=1e-8)
-    assert_allclose(boot._draws.std_errors, [refit.std_errors for refit in refits], rtol=1e-7)
+    assert_allclose(boot._std_errors[1], [refit.std_errors for refit in refits], rtol=1e-7)
 
 
-def test_a_draw_equals_a_refit_on_a_larger_unbalanced_panel():
-    frame = as_frame(*factor_arrays(150, missing=0.1))
-    boot = jp.scce("y ~ x1 + x2", frame, **IDS).bootstrap(3)
-    assert_allclose(
-        boot.draws, [jp.scce("y ~ x1 + x2", redrawn(frame, boot.units(k)), **IDS).params for k in range(3)], rtol=1e-8
-    )
+@pytest.mark.parametrize("method", ["pooled", "mean_group"])
+def test_a_draw_equals_a_refit_on_a_larger_unbalanced_panel(method):
+    frame = as_frame(*factor_arrays(150, missing=0.1)).assign(late=lambda rows: 1.0 * (rows.t > 27))
+    options = IDS | {"method": method, "common": "late"}  # Some units lack both late periods, and so lose rank.
+    frame = frame[(frame.id % 20 > 0) | (frame.late == 0)]
+    boot = jp.scce("y ~ x1 + x2", frame, **options, knots=1).bootstrap(3)
+    refits = [jp.scce("y ~ x1 + x2", redrawn(frame, boot.units(k)), **options, knots=1).params for k in range(3)]
+    assert_allclose(boot.draws, refits, rtol=1e-8)
 
 
 def test_wild_and_block_draws_equal_refits():
@@ -61,9 +65,17 @@ def test_draws_depend_only_on_the_seed_and_their_number(boot):
     assert stats.chisquare(pd.concat(map(pd.Series, map(boot.units, range(60)))).value_counts()).pvalue > 0.01
 
 
+def test_the_generator_is_jaxs_and_its_integers_are_uniform():
+    key, counters = jax.random.PRNGKey(12345), jnp.arange(2**20, 2**20 + 12, dtype=jnp.uint32)
+    assert (jnp.concatenate(threefry(key, counters[:6], counters[6:])) == threefry_2x32(key, counters)).all()
+    for n_units in (60_001, 70_001):  # On either side of the switch to 64 bits.
+        counts = np.bincount(jp.inference.drawn_units(key, 3, n_units), minlength=n_units)
+        assert len(counts) == n_units and 0.001 < stats.chisquare(counts).pvalue < 0.999
+
+
 def test_intervals_follow_their_definitions(boot, plt):
     estimate, ends = boot.params.to_numpy()[:, None], boot.draws.quantile([0.05, 0.95]).T.to_numpy()
-    ratios = np.quantile((boot.draws - boot.params) / boot._draws.std_errors, [0.95, 0.05], axis=0).T
+    ratios = np.quantile((boot.draws - boot.params) / boot._std_errors[1], [0.95, 0.05], axis=0).T
     expected = {
         "percentile": ends,
         "basic": 2 * estimate - ends[:, ::-1],

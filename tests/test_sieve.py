@@ -219,7 +219,7 @@ def test_a_draw_equals_a_refit_with_the_same_knots(missing):
     boot = jp.sieve_cce(formula, frame, **IDS).bootstrap(3, seed=5)
     refits = [jp.sieve_cce(formula, redrawn(frame, boot.units(k)), **IDS) for k in range(3)]
     assert_allclose(boot.draws, [refit.params for refit in refits], rtol=1e-8)
-    assert_allclose(boot._draws.std_errors, [refit.std_errors for refit in refits], rtol=1e-7)
+    assert_allclose(boot._std_errors[1], [refit.std_errors for refit in refits], rtol=1e-7)
     slopes = np.array([refit.derivative("x1", [-0.5, 1.0]).estimate for refit in refits])
     assert_allclose(boot.derivative("x1", [-0.5, 1.0]).std_error, slopes.std(0, ddof=1), rtol=1e-7)
 

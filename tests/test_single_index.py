@@ -214,8 +214,7 @@ def test_a_draw_equals_a_refit(missing, options):
 def test_the_bootstrap_agrees_with_the_analytic_errors(plt):
     fit = jp.single_index(FORMULA, FRAME, **IDS, cov="cluster", leverage=False)
     boot = fit.bootstrap(400)
-    assert_allclose(boot._original.params, fit.params, rtol=1e-8)
-    assert_allclose(boot._original.std_errors, fit.std_errors, rtol=1e-6)
+    assert_allclose(boot._std_errors[0], fit.std_errors, rtol=1e-6)
     assert_allclose(boot.link([-1, 0, 1]).std_error, fit.link([-1, 0, 1]).std_error, rtol=0.25)
     assert_allclose(boot.curve([[1, 0]]).std_error, fit.curve([[1, 0]]).std_error, rtol=0.25)
     assert (boot.link(uniform=True).upper > boot.link().upper).all() and len(boot.plot().lines) == 3

@@ -13,9 +13,9 @@ from benchmarks.speed._numpy import gcv_weights, power_splines, proxy_basis
 
 TITLE = "Curves"
 NOTE = (
-    "jaxpanel starts from a frame and its peers from arrays. The kernels are Gaussian with a lengthscale of two standard "
-    "deviations, and GCV picks the penalty. The loops over units run on the first 200, and their time is scaled up. "
-    "scikit-learn gets the same rank, and its features are projected as ours are."
+    "jaxpanel starts from a frame and its peers from arrays. The kernels are Gaussian with a lengthscale of two "
+    "standard deviations, and GCV picks the penalty. The loops over units run on the first 200, and their time is "
+    "scaled up. scikit-learn gets the same rank, and its features are projected as ours are."
 )
 SIEVE, RIDGE = "y ~ s(x1) + s(x2)", "y ~ s(x1, lengthscale=2) + s(x2, lengthscale=2)"
 _SOME = 200

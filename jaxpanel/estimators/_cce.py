@@ -13,7 +13,7 @@ from jaxpanel.data._lags import lag_structure
 from jaxpanel.data._read import read_panel
 from jaxpanel.estimators._checks import check_averages
 from jaxpanel.estimators._dynamics import FEEDBACK, ONE_SERIES, check_dynamic_bias, dynamic_sample
-from jaxpanel.estimators._linear import METHOD_WORDS, ONLY_UNITS, can_subtract, linear_fields, proxy_words
+from jaxpanel.estimators._linear import METHOD_WORDS, ONLY_UNITS, linear_fields, plan_draws, proxy_words
 from jaxpanel.estimators._run import run_fit
 from jaxpanel.functional import _cce as kernels
 from jaxpanel.functional._linear import COVARIANCES, Method
@@ -92,11 +92,10 @@ def cce(
         statistic = Statistic(kernels.dynamic_refit, kernels.dynamic_by_counts, tuple(options.items()))
         width = 4 * whole.x.size if whole.mask is None and whole.time is None else None
     else:
-        subtract = can_subtract(panel, fit, method)
+        subtract, width = plan_draws(panel, fit, method, plan.columns)
         statistic = Statistic(
             kernels.refit, kernels.by_counts, (("method", method), ("trend", trend), ("subtract", subtract))
         )
-        width = len(panel.units) * plan.columns * (len(panel.names) + 1) if subtract else None
     schemes: dict[str, Statistic | str] = {"units": statistic, "wild": ONLY_UNITS, "blocks": ONLY_UNITS}
     if method == "pooled" and (plan.option or bias_correction):
         schemes |= dict.fromkeys(("wild", "blocks"), ONE_SERIES)

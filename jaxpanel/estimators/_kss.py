@@ -151,7 +151,7 @@ def kss(
         _resampling=Resampling(
             {"units": statistic, "wild": no_wild or statistic, "blocks": SMOOTH_TRENDS},
             draws.Tuning(np.array(fit.kappa), imposed.restriction),
-            width=panel.y.size + panel.x.size,
+            width=panel.y.size // 2 if subtract else 4 * panel.x.size,
             held_fixed="kappa and the number of factors",
         ),
         _details=(

@@ -7,6 +7,7 @@ import numpy as np
 from jaxpanel.data._panel import Panel
 from jaxpanel.estimators._checks import check_inference, check_own_estimates, check_regressors
 from jaxpanel.functional._linear import LinearFit
+from jaxpanel.ops._explained import MOST_COLUMNS
 
 METHOD_WORDS = {"pooled": "pooled", "mean_group": "mean group"}
 
@@ -68,8 +69,12 @@ def proxy_words(panel: Panel, trend: bool, averages: str) -> str:
     return " and ".join(filter(None, [", ".join(parts[:-1]), parts[-1]]))
 
 
-def can_subtract(panel: Panel, fit: LinearFit, method: str) -> bool:
-    """Whether bootstrap draws may subtract moments, which costs the digits that the projection removes."""
-    return (
-        panel.mask is None and float(np.min(fit.retained) if method == "mean_group" else np.median(fit.retained)) > 1e-5
-    )
+def plan_draws(panel: Panel, fit: LinearFit, method: str, columns: int) -> tuple[bool, int | None]:
+    """Whether bootstrap draws may subtract moments, and their `Resampling.width`.
+
+    Subtracting costs the digits that the projection removes. An unbalanced panel gains from it only if it is large.
+    """
+    accurate = float(np.min(fit.retained) if method == "mean_group" else np.median(fit.retained)) > 1e-5
+    if panel.mask is not None:
+        return accurate and len(panel.units) > 100 and columns <= MOST_COLUMNS, None
+    return accurate, max(len(panel.units), columns * len(panel.periods)) if accurate else None

@@ -16,10 +16,10 @@ from jaxpanel.estimators._dynamics import check_feedback
 from jaxpanel.estimators._linear import (
     METHOD_WORDS,
     ONLY_UNITS,
-    can_subtract,
     linear_fields,
     n_observed,
     periods_needed,
+    plan_draws,
     proxy_words,
 )
 from jaxpanel.estimators._run import run_fit
@@ -138,7 +138,7 @@ def _fit(whole: Panel, knots: int, *, method: str, trend: bool, cov: str, lags: 
     panel, no_wild = check_feedback(panel, fit.cov, columns / 2)
     projection = proxy_words(panel, trend, "splines of the averages")
     fields = linear_fields(panel, fit, method=method, cov=cov, lags=lags, projection=projection)
-    subtract = can_subtract(panel, fit, method)
+    subtract, width = plan_draws(panel, fit, method, columns)
     statistic = Statistic(
         kernels.refit,
         kernels.by_counts,
@@ -149,7 +149,6 @@ def _fit(whole: Panel, knots: int, *, method: str, trend: bool, cov: str, lags: 
         "wild": no_wild or (statistic if method == "pooled" else ONLY_UNITS),
         "blocks": "a draw repeats periods, which leaves too few distinct ones for the spline basis",
     }
-    width = len(panel.units) * columns * (len(panel.names) + 1) if subtract else None
     return SCCEResult(
         knots=knots,
         _title=f"SCCE, {METHOD_WORDS[method]}",

@@ -8,12 +8,11 @@ from jaxtyping import Array, Float
 
 from jaxpanel._errors import PanelError, check_option
 from jaxpanel.functional._dynamics import half_moments, jackknife, lagged_averages, lags_in_halves, lags_of_each
-from jaxpanel.functional._linear import LinearFit, as_draw, least_squares
+from jaxpanel.functional._linear import LinearFit, as_draw, projected_fit
 from jaxpanel.functional._proxies import draws_by_counts, observed_factors, proxy_space
 from jaxpanel.inference._resampling import Draw, Sample
 from jaxpanel.ops._averages import cross_section_averages, unit_weights
 from jaxpanel.ops._kernel import Mask, Time, Weights, check_panel, kernel
-from jaxpanel.ops._moments import project
 
 
 def check_correction(bias_correction: object, cov: str) -> None:
@@ -70,10 +69,8 @@ def cce(
         y, x, observed = y[:, lost:], x[:, lost:], observed[lost:]
         if mask is not None or time is not None:
             mask = (jnp.ones(y.shape, bool) if mask is None else mask[:, lost:]) & averages.present[None]
-    projected = project(y, x, proxy_space(averages, observed), mask)
-    fit = least_squares(
-        projected, counts, method=method, cov=cov, lags=lags, time=None if time is None else time[lost:]
-    )
+    options = {"method": method, "cov": cov, "lags": lags, "time": None if time is None else time[lost:]}
+    projected, fit = projected_fit(y, x, mask, proxy_space(averages, observed), counts, **options)
     if bias_correction:
         if y.shape[1] < 2:
             raise PanelError("The jackknife needs two halves, and there is only one period to fit.")

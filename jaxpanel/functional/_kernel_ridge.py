@@ -10,13 +10,13 @@ from jaxpanel.functional._curve import Curve
 from jaxpanel.functional._gcv import Tuning, tune
 from jaxpanel.functional._kernel_search import choose_basis, pooled_spectrum
 from jaxpanel.functional._linear import Status
-from jaxpanel.functional._pooled_curve import Design, normal_equations, residuals_and_curve, totals, zero_masked
+from jaxpanel.functional._pooled_curve import Design, normal_equations, residuals_and_curve, totals
 from jaxpanel.functional._proxies import average_space
 from jaxpanel.functional._unit_curves import combine
 from jaxpanel.functional._unit_ridge import UnitRidge
 from jaxpanel.inference._covariance import SANDWICHES, UNIT_COVARIANCES
 from jaxpanel.inference._resampling import Sample
-from jaxpanel.ops._averages import unit_weights
+from jaxpanel.ops._averages import unit_weights, zero_masked
 from jaxpanel.ops._basis import Groups
 from jaxpanel.ops._kernel import Mask, Time, Weights, kernel
 from jaxpanel.ops._rkhs import KernelSum

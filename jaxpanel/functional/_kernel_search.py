@@ -11,11 +11,11 @@ from jaxtyping import Array, Float, Int
 
 from jaxpanel._errors import PanelError
 from jaxpanel.functional._gcv import Spectrum, gram_spectrum, tune
-from jaxpanel.functional._pooled_curve import Design, Totals, coefficient_places, totals, zero_masked
+from jaxpanel.functional._pooled_curve import Design, Totals, coefficient_places, totals
 from jaxpanel.functional._proxies import average_space
 from jaxpanel.functional._unit_ridge import UnitRidge
 from jaxpanel.inference._resampling import Sample
-from jaxpanel.ops._averages import unit_weights
+from jaxpanel.ops._averages import unit_weights, zero_masked
 from jaxpanel.ops._basis import Groups, check_groups
 from jaxpanel.ops._kernel import Mask, Time, Weights, check_panel, divide, kernel, root
 from jaxpanel.ops._low_rank import candidate_points, evenly_spaced, pivots, reach

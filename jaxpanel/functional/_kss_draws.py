@@ -17,6 +17,7 @@ from jaxpanel.inference._covariance import cluster_sums, covariance
 from jaxpanel.inference._resampling import Draw, Sample
 from jaxpanel.ops._averages import unit_weights
 from jaxpanel.ops._eigen import leading_eigen
+from jaxpanel.ops._products import pair_sums
 from jaxpanel.ops._projection import orthonormal_rows
 from jaxpanel.ops._restriction import Restriction, expand, substitute
 from jaxpanel.ops._smoother import spline_spectrum
@@ -43,7 +44,12 @@ def _leading_rows(matrix: Float[Array, "T T"], count: int) -> Float[Array, "L T"
     """The leading eigenspace of a nearly diagonal matrix. Under vmap a `cond` would always decompose it."""
     basis, found = nearby_subspace(lambda v: matrix @ v, jnp.diagonal(matrix), count, count, jnp.ones(1, bool))
     state = (orthonormal_rows(basis[:, :, 0]), found[0])
-    return lax.while_loop(lambda s: ~s[1], lambda s: (leading_eigen(matrix, count).vectors.T, ~s[1]), state)[0]
+
+    def decompose(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        # Work that does not depend on the state would be moved out of the loop, and so always done.
+        return leading_eigen(jnp.where(state[1], 0, matrix), count).vectors.T, ~state[1]
+
+    return lax.while_loop(lambda state: ~state[1], decompose, state)[0]
 
 
 def by_counts(
@@ -84,11 +90,12 @@ def by_counts(
         rows = _leading_rows(effects @ effects.T, n_factors)
 
         means = means @ step.vectors
-        products = jnp.tensordot(jnp.concatenate([rows, means]), plain, 1)
-        loads, cross = products[:n_factors] - (rows @ means.T)[:, :, None], products[n_factors:]
+        loads = jnp.tensordot(rows, plain, 1) - (rows @ means.T)[:, :, None]
+        explained = pair_sums([loads[:, c] for c in range(len(mix))], counts[None]).sum(0)
+        params, bread = slopes(whole @ counts - n_units * means @ means.T - explained)
+        cross = jnp.tensordot(means, plain, 1)
         own = whole - cross - cross.transpose(1, 0, 2) + (means @ means.T)[:, :, None]
         own -= sum(load[:, None] * load[None] for load in loads)
-        params, bread = slopes(own @ counts)
         scores = (own[1:] * steps.combination(params)[None, :, None]).sum(1)
         sums = cluster_sums(scores.T, counts)
         variance = covariance("cluster", bread, sums, n_units=n_units, nobs=n_units, df_resid=n_units)

@@ -1,6 +1,8 @@
 """Pooled and mean-group least squares on a projected panel: the second half of every linear estimator."""
 
-from typing import Literal, NamedTuple, TypeAlias
+import functools
+from collections.abc import Callable
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
@@ -9,14 +11,18 @@ from jaxpanel._errors import check_option
 from jaxpanel.inference._covariance import SANDWICHES, cluster_sums, covariance, mean_and_covariance, score_sums
 from jaxpanel.inference._resampling import Draw
 from jaxpanel.ops._blocks import over_units
-from jaxpanel.ops._kernel import Time, divide, root
-from jaxpanel.ops._moments import Moments, Projected
+from jaxpanel.ops._kernel import Mask, Time, divide, root
+from jaxpanel.ops._moments import Moments, Projected, project, projected_residuals
+from jaxpanel.ops._projection import Annihilator
 from jaxpanel.ops._solve import matvec, noise_floor, symmetric_inverse
 
 Method: TypeAlias = Literal["pooled", "mean_group"]
 
 COVARIANCES = {"pooled": (*SANDWICHES, "pesaran"), "mean_group": ("pesaran", "cluster")}
 """What each method allows. For a mean of the units' slopes the two names mean the same: their dispersion."""
+
+_KEPT_CELLS = 200_000
+"""Up to this size, keeping the projected series costs less than compiling a second projection."""
 
 
 class Status(NamedTuple):
@@ -75,10 +81,22 @@ def _unit_slopes(moments: Moments) -> tuple[Float[Array, "N d"], Bool[Array, "N"
     return matvec(inverse.matrix, moments.gram[:, 1:, 0]), identified
 
 
-def solve(moments: Moments, weights: Float[Array, "N"], *, method: str, cov: str, intercept: bool = False) -> Solution:
-    """Slopes from the units' cross products. With `intercept`, a mean group has the units' own first."""
-    total = jnp.tensordot(weights, moments.gram, 1)
-    bread, status = pooled_inverse(total[1:, 1:], weights @ moments.spread[:, 1:], weights @ moments.size[:, 1:])
+def solve(
+    moments: Moments,
+    weights: Float[Array, "N"],
+    *,
+    method: str,
+    cov: str,
+    intercept: bool = False,
+    total: Array | None = None,
+) -> Solution:
+    """Slopes from the units' cross products, whose weighted sum may be given as `total`.
+
+    With `intercept`, a mean group has the units' own first.
+    """
+    total = jnp.tensordot(weights, moments.gram, 1) if total is None else total
+    spread, size = jnp.split(weights @ jnp.concatenate([moments.spread[:, 1:], moments.size[:, 1:]], axis=1), 2)
+    bread, status = pooled_inverse(total[1:, 1:], spread, size)
     own, identified = _unit_slopes(moments)
     if intercept:
         levels = moments.means[:, :1] - (moments.means[:, 1:] * own).sum(1, keepdims=True)
@@ -115,10 +133,12 @@ def least_squares(
     time: Time = None,
     absorbed: Float[Array, ""] | int = 0,
     intercept: bool = False,
+    residuals: Callable[[Array], Array] | None = None,
 ) -> LinearFit:
     """Regress the projected outcome on the projected regressors.
 
-    `absorbed` counts the degrees of freedom used that belong to no one unit, such as period effects.
+    `absorbed` counts the degrees of freedom used that belong to no one unit, such as period effects. `residuals`
+    gives them from the slopes. A fit that then needs only the moments never stores the projected series.
     """
     check_option("method", method, COVARIANCES)
     check_option("cov", cov, COVARIANCES[method])
@@ -131,7 +151,10 @@ def least_squares(
         counts["df_resid"] -= n_slopes * counts["n_units"]
     else:
         slopes, counts = solution.params[None], _counts(moments, weights, absorbed + n_slopes)
-    resids = series[:, 0] - (series[:, 1:] * slopes[:, :, None]).sum(1)
+    if residuals is None or cov not in ("cluster", "pesaran"):
+        resids = series[:, 0] - (series[:, 1:] * slopes[:, :, None]).sum(1)
+    else:
+        resids = residuals(slopes)
     variance = solution.cov
     if cov not in ("cluster", "pesaran"):
         sums = over_units(
@@ -146,6 +169,15 @@ def least_squares(
     return LinearFit(
         solution.params, variance, resids, unit_params, counts["df_resid"], retained, solution.status, moments
     )
+
+
+def projected_fit(
+    y: Array, x: Array, mask: Mask, space: Annihilator | None, weights: Float[Array, "N"], **options: Any
+) -> tuple[Projected, LinearFit]:
+    """`project` and then `least_squares`."""
+    projected = project(y, x, space, mask)
+    again = functools.partial(projected_residuals, y, x, space) if mask is None and y.size > _KEPT_CELLS else None
+    return projected, least_squares(projected, weights, residuals=again, **options)
 
 
 def as_draw(fit: LinearFit | Solution) -> Draw:

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from jaxtyping import Array
 
-from jaxpanel.functional._linear import LinearFit, as_draw, least_squares, solve
+from jaxpanel.functional._linear import LinearFit, as_draw, projected_fit, solve
 from jaxpanel.inference._resampling import Draw, Sample
 from jaxpanel.ops._averages import unit_weights
 from jaxpanel.ops._kernel import Mask, Weights, check_panel, kernel
@@ -15,7 +15,7 @@ from jaxpanel.ops._moments import project
 def mean_group(y: Array, x: Array, *, mask: Mask = None, weights: Weights = None) -> LinearFit:
     """The mean of the units' own regressions, intercept first. Arguments are those of `cce`."""
     check_panel(y, x, mask)
-    return least_squares(project(y, x, None, mask), unit_weights(y, weights), method="mean_group", intercept=True)
+    return projected_fit(y, x, mask, None, unit_weights(y, weights), method="mean_group", intercept=True)[1]
 
 
 def refit(sample: Sample, _: None) -> Draw:

@@ -16,6 +16,7 @@ from jaxtyping import Array, Bool, Float
 from jaxpanel.functional._curve import Curve
 from jaxpanel.functional._linear import Status, pooled_inverse
 from jaxpanel.inference._covariance import cluster_sums, covariance, score_sums, without_own_fit
+from jaxpanel.ops._averages import zero_masked
 from jaxpanel.ops._basis import features, linear_columns
 from jaxpanel.ops._blocks import over_units
 from jaxpanel.ops._kernel import Mask, Time, divide
@@ -69,11 +70,6 @@ class Totals(NamedTuple):
     def retained(self) -> Float[Array, ""]:
         """The least share of any series' within variation that the projection leaves."""
         return jnp.where(self.spread > 0, divide(jnp.diagonal(self.gram), self.spread), 1).min()
-
-
-def zero_masked(y: Array, x: Array, mask: Array | None) -> tuple[Array, Array, Array | None]:
-    """The arrays with zero in every masked cell, so that a NaN there reaches no value and no gradient."""
-    return (y, x, None) if mask is None else (jnp.where(mask, y, 0), jnp.where(mask[..., None], x, 0), mask)
 
 
 def all_series(basis: Any, y: Float[Array, "N T"], x: Float[Array, "N T d"]) -> Float[Array, "C N T"]:

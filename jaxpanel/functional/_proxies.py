@@ -9,9 +9,12 @@ from jaxpanel._errors import PanelError
 from jaxpanel.functional._linear import as_draw, solve
 from jaxpanel.inference._resampling import Draw, Sample
 from jaxpanel.ops._averages import Averages, cross_section_averages, stack_columns, standardize_columns
-from jaxpanel.ops._kernel import Time, Weights
-from jaxpanel.ops._moments import project, project_series
+from jaxpanel.ops._blocks import in_small_batches
+from jaxpanel.ops._explained import explained_products
+from jaxpanel.ops._kernel import Time, Weights, divide
+from jaxpanel.ops._moments import Moments, project, project_series
 from jaxpanel.ops._power_splines import spline_terms
+from jaxpanel.ops._products import pair_sums
 from jaxpanel.ops._projection import Annihilator, annihilator
 
 
@@ -62,9 +65,9 @@ def draws_by_counts(
 ) -> Callable[[Array], Draw]:
     """Bootstrap draws of CCE or SCCE that recompute the averages and the knots, and gather nothing.
 
-    With `subtract`, which needs a balanced panel, a unit's projected cross products are its total ones
-    less those of its coordinates in the draw's basis, and a block of draws is one matrix product. That
-    loses as many digits as the projection removes from the sums of squares.
+    With `subtract`, a unit's projected cross products are its total ones less those of its coordinates in the
+    draw's basis. In a balanced panel a block of draws is then one matrix product. That loses as many digits as
+    the projection removes from the sums of squares.
     """
     y, x, mask = sample[:3]
     if not subtract:
@@ -75,24 +78,36 @@ def draws_by_counts(
 
         return projected
 
-    whole = cross_section_averages(y, x)
-    centred, moments = project_series(stack_columns(y, x), None)
-    series = [centred[:, c].T for c in range(centred.shape[1])]
-    columns = range(len(series))
+    whole = cross_section_averages(y, x, mask)
+    centred, moments = project_series(stack_columns(y, x, mask), None, mask)
+    # Subtraction leaves noise of the order of epsilon in a sum of squares, not of its square.
+    shared = (centred.transpose(2, 1, 0), moments._replace(spread=moments.spread * 1024))
 
-    def subtracted(counts: Array) -> Draw:
+    def less(own: Moments, explained: Float[Array, "C C N"], rank: Array, counts: Array, total: Array) -> Draw:
+        left = own._replace(gram=own.gram - explained.transpose(2, 0, 1), dof=own.nobs - rank)
+        total = jnp.tensordot(counts, own.gram, 1) - total
+        return as_draw(solve(left, counts, method=method, cov="cluster", total=total))
+
+    if mask is not None:
+        seen, series = mask.T.astype(y.dtype), stack_columns(y, x, mask).transpose(2, 1, 0)
+
+        def unbalanced(counts: Array) -> Draw:
+            totals = seen @ counts
+            averages = whole._replace(values=divide(series @ counts, totals[:, None]), present=totals > 0)
+            products = explained_products(proxy_space(averages, observed, knots), shared[0], seen, counts > 0)
+            return less(shared[1], *products, counts, products[0] @ counts)
+
+        return unbalanced
+
+    def subtract_space(panel: tuple[Array, Moments], draw: tuple[Annihilator, Array]) -> Draw:
+        (series, own), (space, counts) = panel, draw
+        parts = jnp.tensordot(space.basis[1:], series, 1)
+        total = pair_sums(list(parts.swapaxes(0, 1)), counts[None]).sum(0)
+        return less(own, (parts[:, :, None] * parts[:, None]).sum(0), space.rank, counts, total)
+
+    def balanced(counts: Array) -> Draw:
         # The unit means only shift the averages, which changes neither their span nor their splines'.
-        values = jnp.tensordot(counts, centred, 1).T / counts.sum()
-        space = proxy_space(whole._replace(values=values), observed, knots)
-        parts = [space.basis[1:] @ column for column in series]
-        pairs = {(a, b): (parts[a] * parts[b]).sum(0) for a in columns for b in range(a + 1)}
-        explained = jnp.stack([pairs[max(a, b), min(a, b)] for a in columns for b in columns], axis=1)
-        left = moments._replace(
-            gram=moments.gram - explained.reshape(moments.gram.shape),
-            # Subtraction leaves noise of the order of epsilon in a sum of squares, not of its square.
-            spread=moments.spread * 1024,
-            dof=moments.nobs - space.rank,
-        )
-        return as_draw(solve(left, counts, method=method, cov="cluster"))
+        space = proxy_space(whole._replace(values=shared[0] @ counts / counts.sum()), observed, knots)
+        return in_small_batches(subtract_space, shared, (space, counts), width=len(space.basis) * centred[:, :, 0].size)
 
-    return subtracted
+    return balanced

@@ -7,12 +7,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxpanel._errors import check_count
-from jaxpanel.functional._linear import LinearFit, as_draw, least_squares
+from jaxpanel.functional._linear import LinearFit, as_draw, projected_fit
 from jaxpanel.functional._proxies import draws_by_counts, observed_factors, proxy_space
 from jaxpanel.inference._resampling import Draw, Sample
 from jaxpanel.ops._averages import cross_section_averages, unit_weights
 from jaxpanel.ops._kernel import Mask, Time, Weights, check_panel, kernel
-from jaxpanel.ops._moments import project
 
 
 def default_knots(n_periods: int) -> int:
@@ -66,8 +65,7 @@ def scce(
     knots = default_knots(y.shape[1]) if knots is None else check_count("knots", knots)
     averages = cross_section_averages(y, x, mask, weights)
     space = proxy_space(averages, observed_factors(y, common, trend, time), knots)
-    projected = project(y, x, space, mask)
-    return least_squares(projected, unit_weights(y, weights), method=method, cov=cov, lags=lags, time=time)
+    return projected_fit(y, x, mask, space, unit_weights(y, weights), method=method, cov=cov, lags=lags, time=time)[1]
 
 
 def refit(sample: Sample, _: None, *, knots: int, method: str, trend: bool, subtract: bool) -> Draw:

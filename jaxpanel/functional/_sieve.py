@@ -10,21 +10,14 @@ from jaxtyping import Array, Bool, Float
 from jaxpanel._errors import PanelError, check_option
 from jaxpanel.functional._curve import Curve
 from jaxpanel.functional._linear import Status
-from jaxpanel.functional._pooled_curve import (
-    Design,
-    coefficient_places,
-    normal_equations,
-    residuals_and_curve,
-    totals,
-    zero_masked,
-)
+from jaxpanel.functional._pooled_curve import Design, coefficient_places, normal_equations, residuals_and_curve, totals
 from jaxpanel.functional._proxies import average_space
 from jaxpanel.functional._sieve_basis import BASES, build_sieve, candidates, rule_of_thumb, term_knots
 from jaxpanel.functional._sieve_cv import held_out_error
 from jaxpanel.functional._unit_curves import HeterogeneousFit, UnitCurves, UnitFit, combine
 from jaxpanel.inference._covariance import SANDWICHES, UNIT_COVARIANCES, unit_covariance
 from jaxpanel.inference._resampling import Sample
-from jaxpanel.ops._averages import unit_weights
+from jaxpanel.ops._averages import unit_weights, zero_masked
 from jaxpanel.ops._basis import Groups, Sieve, check_groups, features, linear_columns
 from jaxpanel.ops._blocks import map_units
 from jaxpanel.ops._kernel import Mask, Time, Weights, check_panel, kernel

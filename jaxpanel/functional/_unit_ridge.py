@@ -9,10 +9,9 @@ from jaxtyping import Array, Bool, Float
 
 from jaxpanel.functional._curve import Curve
 from jaxpanel.functional._gcv import Spectrum, Tuning, tune
-from jaxpanel.functional._pooled_curve import zero_masked
 from jaxpanel.functional._unit_curves import UnitCurves, UnitFit
 from jaxpanel.inference._covariance import error_covariance
-from jaxpanel.ops._averages import standardize_columns
+from jaxpanel.ops._averages import standardize_columns, zero_masked
 from jaxpanel.ops._basis import features, linear_columns
 from jaxpanel.ops._blocks import map_units
 from jaxpanel.ops._kernel import Mask, divide, kernel, precise, root

@@ -6,7 +6,8 @@ from typing import Any, Literal, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from jaxpanel._errors import PanelError, check_count
 from jaxpanel.ops._blocks import map_indices
@@ -65,21 +66,38 @@ def default_block_length(scheme: str, length: int | None, n_periods: int) -> int
     return length
 
 
+def threefry(key: UInt32[Array, "2"], first: UInt32[Array, "n"], second: UInt32[Array, "n"]) -> tuple[Array, Array]:
+    """The Threefry-2x32 hash (Salmon et al. 2011), as JAX's generator has it, but written out so that it fuses."""
+    keys = (key[0], key[1], key[0] ^ key[1] ^ np.uint32(0x1BD11BDA))
+    first, second = first + keys[0], second + keys[1]
+    for group in range(1, 6):
+        for turn in (13, 15, 26, 6) if group % 2 else (17, 29, 16, 24):
+            first = first + second
+            second = (second << turn | second >> 32 - turn) ^ first
+        first, second = first + keys[group % 3], second + keys[(group + 1) % 3] + np.uint32(group)
+    return first, second
+
+
 def _uniform_integers(key: Array, number: Array | int, count: int, bound: int) -> Int[Array, "count"]:
     """Draw `number`'s integers below `bound`, the same with and without 64-bit mode.
 
-    Each is the high half of a 64-bit random fraction times `bound`, in 32-bit arithmetic. That compiles
-    in half the time of `jax.random.randint`.
+    Each is the whole part of a random fraction times `bound`, in 32-bit arithmetic. The fraction has 32 bits, or
+    64 where fewer would favour some integers by more than one part in 65,536.
     """
-    high, low = jax.random.bits(jax.random.fold_in(key, number), (2, count), jnp.uint32)
-    scale = jnp.uint32(bound)
+    short, scale = bound <= 2**16, np.uint32(bound)
+    counters = jnp.arange(-(-count // 2) if short else count, dtype=jnp.uint32)
+    # The top bit keeps these counters apart from those that `jax.random` uses with the same key.
+    draw = jnp.full_like(counters, jnp.asarray(number).astype(jnp.uint32) | np.uint32(2**31))
+    high, low = threefry(jax.random.key_data(key)[:2], draw, counters)
+    if short:
+        return _high_product(jnp.concatenate([high, low])[:count], scale).astype(jnp.int32)
     below = high * scale
     carry = (below + _high_product(low, scale) < below).astype(jnp.uint32)
     return (_high_product(high, scale) + carry).astype(jnp.int32)
 
 
-def _high_product(a: Array, b: Array) -> Array:
-    a1, a0, b1, b0 = a >> 16, a & 0xFFFF, b >> 16, b & 0xFFFF
+def _high_product(a: Array, b: np.uint32) -> Array:
+    a1, a0, b1, b0 = a >> 16, a & 0xFFFF, b >> np.uint32(16), b & np.uint32(0xFFFF)
     middle = a1 * b0 + (a0 * b0 >> 16)
     return a1 * b1 + (middle >> 16) + (a0 * b1 + (middle & 0xFFFF) >> 16)
 
@@ -138,7 +156,7 @@ def draw_function(
     return draw
 
 
-@kernel("statistic", "scheme", "length", "size")
+@kernel("statistic", "scheme", "length", "size", "errors")
 def run_draws(
     key: Array,
     firsts: Int[Array, "devices"],
@@ -151,12 +169,17 @@ def run_draws(
     scheme: str,
     length: int,
     size: int,
+    errors: bool,
 ) -> Any:
-    """For each device, `BATCH` rows that begin with its `count` draws from `first` on, made `size` at a time."""
+    """For each device, `BATCH` rows that begin with its `count` draws from `first` on, made `size` at a time.
+
+    Without `errors` the draws' standard errors are dropped, and the compiler drops the work behind them.
+    """
 
     def own_draws(bounds: tuple[Array, Array], _: Array) -> tuple[Any, None]:
         draw = draw_function(key, sample, tuning, resids, statistic, scheme, length)
         start = bounds[0][0].astype(jnp.int32)
-        return map_indices(lambda k: draw(start + k), BATCH, size=size, needed=bounds[1][0]), None
+        made = map_indices(lambda k: draw(start + k), BATCH, size=size, needed=bounds[1][0])
+        return made if errors else made._replace(std_errors=None), None
 
     return on_each_device(own_draws, (firsts, counts), jnp.ones(firsts.shape))[0]

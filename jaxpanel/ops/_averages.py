@@ -8,6 +8,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxpanel.ops._blocks import over_units
 from jaxpanel.ops._kernel import Mask, Weights, divide, epsilon, precise, root
+from jaxpanel.ops._products import fused_sums
 
 
 class Averages(NamedTuple):
@@ -30,6 +31,11 @@ def unit_weights(y: Float[Array, "N T"], weights: Weights = None) -> Float[Array
     return jnp.ones(y.shape[0], y.dtype) if weights is None else weights.astype(y.dtype)
 
 
+def zero_masked(y: Array, x: Array, mask: Array | None) -> tuple[Array, Array, Array | None]:
+    """The arrays with zero in every masked cell, so that a NaN there reaches no value and no gradient."""
+    return (y, x, None) if mask is None else (jnp.where(mask, y, 0), jnp.where(mask[..., None], x, 0), mask)
+
+
 def stack_columns(y: Float[Array, "N T"], x: Float[Array, "N T d"], mask: Mask = None) -> Float[Array, "N C T"]:
     """Outcome and regressors as series, outcome first, with zero in every masked cell."""
     series = jnp.concatenate([y[:, None, :], x.mT], axis=1)
@@ -43,15 +49,16 @@ def cross_section_averages(
     """Average the outcome and the regressors over the units observed in each period."""
 
     def sums(block: tuple[Array, Array, Array | None], share: Array) -> tuple[None, tuple[Array, ...]]:
-        series, seen = stack_columns(*block), block[2]
+        outcome, regressors, seen = zero_masked(*block)
         counts = jnp.full(y.shape[1], share.sum()) if seen is None else share @ seen.astype(y.dtype)
-        flat = series.reshape(series.shape[0], -1)
-        return None, (share @ flat, share @ lax.stop_gradient(flat) ** 2, counts)
+        totals = (share @ regressors.reshape(len(share), -1)).reshape(x.shape[1:])
+        columns = lax.stop_gradient([outcome, *(regressors[:, :, k] for k in range(x.shape[2]))])
+        squares = jnp.stack(fused_sums([column**2 for column in columns])) @ share
+        return None, (jnp.concatenate([(share @ outcome)[:, None], totals], axis=1), squares, counts)
 
     width = y.shape[1] * (x.shape[2] + 1)
     totals, squares, counts = over_units(sums, (y, x, mask), unit_weights(y, weights), width=width)[1]
-    values = divide(totals.reshape(-1, y.shape[1]).T, counts[:, None])
-    size = root(squares.reshape(-1, y.shape[1]).sum(1) / counts.sum())
+    values, size = divide(totals, counts[:, None]), root(squares / counts.sum())
     return Averages(values, counts > 0, size)
 
 

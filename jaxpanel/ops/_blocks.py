@@ -104,3 +104,21 @@ def map_indices(function: Callable[[Array], Any], count: int, *, size: int, need
         return jax.vmap(function)(start + jnp.arange(size, dtype=jnp.int32)), None
 
     return _run_blocks(step, count, size, count if needed is None else needed)[0]
+
+
+def in_small_batches(function: Callable[[Any, Any], Any], shared: Any, own: Any, *, width: int) -> Any:
+    """`function(shared, own)`. Under `vmap` over `own`, it takes only as many at once as stay in cache.
+
+    The cheap steps around it can then run on a large batch. `width` is the numbers in one call's largest array.
+    """
+    mapped = jax.custom_batching.custom_vmap(function)
+
+    @mapped.def_vmap
+    def rule(count: int, batched: list[Any], shared: Any, own: Any) -> tuple[Any, Any]:
+        def one(number: Array) -> Any:
+            return function(*jax.tree.map(lambda leaf, each: leaf[number] if each else leaf, [shared, own], batched))
+
+        results = map_indices(one, count, size=block_size(count, 4 * width))
+        return results, jax.tree.map(lambda _: True, results)
+
+    return mapped(shared, own)

@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 from jaxpanel.ops._averages import stack_columns
 from jaxpanel.ops._blocks import map_units
 from jaxpanel.ops._kernel import Mask, precise
+from jaxpanel.ops._products import fused_sums, unit_grams
 from jaxpanel.ops._projection import Annihilator, annihilate, demean
 
 
@@ -53,7 +54,9 @@ def with_moments(
     """Package series that were transformed some other way, in which each unit lost `lost` dimensions."""
     centred, means = demean(lax.stop_gradient(before), mask)
     count = _observed_periods(after, mask)
-    return Projected(after, Moments(after @ after.mT, means, (centred**2).sum(2), count, jnp.maximum(count - lost, 0)))
+    return Projected(
+        after, Moments(unit_grams(after), means, fused_sums([centred**2])[0], count, jnp.maximum(count - lost, 0))
+    )
 
 
 @precise
@@ -62,7 +65,7 @@ def project_series(series: Float[Array, "N C T"], space: Annihilator | None, mas
     centred, means = demean(series, mask)
     count = _observed_periods(series, mask)
     left, dof = (centred, jnp.maximum(count - 1, 0)) if space is None else annihilate(space, centred, mask)
-    return Projected(left, Moments(left @ left.mT, means, (centred**2).sum(2), count, dof))
+    return Projected(left, Moments(unit_grams(left), means, fused_sums([centred**2])[0], count, dof))
 
 
 def projection_width(columns: int, n_periods: int, space: Annihilator | None, mask: Mask) -> int:
@@ -77,3 +80,18 @@ def project(
     """Project the space out of the outcome and each regressor. `None` removes the unit means only."""
     width = projection_width(x.shape[2] + 1, y.shape[1], space, mask)
     return map_units(lambda block: project_series(stack_columns(*block), space, block[2]), (y, x, mask), width=width)
+
+
+def projected_residuals(
+    y: Float[Array, "N T"], x: Float[Array, "N T d"], space: Annihilator | None, slopes: Float[Array, "#N d"]
+) -> Float[Array, "N T"]:
+    """The residuals of a balanced panel, by projecting one series. That costs less than keeping all of `project`'s."""
+
+    @precise
+    def each(block: tuple[Array, Array, Array]) -> Array:
+        # Each series loses its first value, so that a large level costs the residual no digits.
+        outcome, regressors = (part - part[:, :1] for part in block[:2])
+        series = outcome - sum(regressors[:, :, k] * block[2][:, k, None] for k in range(x.shape[2]))
+        return project_series(series[:, None], space).series[:, 0]
+
+    return map_units(each, (y, x, jnp.broadcast_to(slopes, (len(y), x.shape[2]))), width=2 * y.shape[1])

@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxpanel.ops._kernel import Mask, divide, epsilon, precise, root
 from jaxpanel.ops._lapack import batches_can_hang
+from jaxpanel.ops._products import fused_sums
 
 # Below either size, orthogonalising unit by unit costs less than compiling a second method.
 _FEW_PROXIES, _FEW_UNITS = 3, 64
@@ -67,10 +68,10 @@ def annihilator(proxies: Float[Array, "T K"], present: Bool[Array, "T"] | None =
 def demean(series: Float[Array, "N C T"], mask: Mask = None) -> tuple[Float[Array, "N C T"], Float[Array, "N C"]]:
     """Each series less its mean over the observed periods (zero where masked), and the means."""
     if mask is None:
-        means = series.mean(2)
+        means = fused_sums([series])[0] / series.shape[2]
         return series - means[:, :, None], means
     seen = mask[:, None, :]
-    means = divide(jnp.where(seen, series, 0).sum(2), seen.sum(2).astype(series.dtype))
+    means = divide(fused_sums([jnp.where(seen, series, 0)])[0], fused_sums([seen.astype(series.dtype)])[0])
     return jnp.where(seen, series - means[:, :, None], 0), means
 
 
@@ -95,19 +96,19 @@ def annihilate(
         or n_units <= _FEW_UNITS
         or (batches_can_hang() and jax.sharding.get_abstract_mesh().manual_axes)
     ):
-        left, rank = _by_orthogonalising(space, series, seen)
+        left, rank = by_orthogonalising(space, series, seen)
     else:
         factor = _gram_factor(space.basis, seen)
         conditioned = jnp.diagonal(factor, axis1=1, axis2=2).min(1) ** 2 > epsilon(series) ** 0.45
         left, rank = lax.cond(
             jnp.all(conditioned | ~mask.any(1)),
             lambda: (_by_cholesky(space.basis, factor, series, seen), jnp.where(mask.any(1), space.rank, 0)),
-            lambda: _by_orthogonalising(space, series, seen),
+            lambda: by_orthogonalising(space, series, seen),
         )
     return left, seen.sum(1) - rank
 
 
-def _by_orthogonalising(space: Annihilator, series: Array, seen: Array) -> tuple[Array, Array]:
+def by_orthogonalising(space: Annihilator, series: Array, seen: Array) -> tuple[Array, Array]:
     """A basis for each unit, from the raw columns: only there is a dependence on few periods exact."""
     bases = jax.vmap(orthonormal_rows)(space.columns[None] * seen[:, None, :])
     return series - (series @ bases.mT) @ bases, _rank(bases)
@@ -117,16 +118,11 @@ def _gram_factor(basis: Float[Array, "K T"], seen: Float[Array, "N T"]) -> Float
     """Cholesky factors of the basis's Gram matrix over each unit's periods, kept finite by a jitter."""
     size = basis.shape[0]
     gram = seen @ (basis[:, None] * basis[None]).reshape(size * size, -1).T
-    diagonal = 1 - _rank(basis[:, None]) + 64 * epsilon(basis)
+    diagonal = 1 - _rank(basis[:, None]) + 4 * size * epsilon(basis)
     return lax.linalg.cholesky(gram.reshape(-1, size, size) + jnp.diag(diagonal)[None], symmetrize_input=False)
 
 
 def _by_cholesky(basis: Array, factor: Array, series: Array, seen: Array) -> Array:
-    """Normal equations, with one round of refinement that squares their error."""
-
-    def project(_: Array, left: Array) -> Array:
-        half = lax.linalg.triangular_solve(factor, (left @ basis.T).mT, left_side=True, lower=True)
-        loads = lax.linalg.triangular_solve(factor, half, left_side=True, lower=True, transpose_a=True)
-        return left - (loads.mT @ basis) * seen[:, None, :]
-
-    return lax.fori_loop(0, 2, project, series)
+    """Normal equations. Their error lies in the space, so it enters the residuals' cross products only squared."""
+    half = lax.linalg.triangular_solve(factor, series @ basis.T, left_side=False, lower=True, transpose_a=True)
+    return series - (lax.linalg.triangular_solve(factor, half, left_side=False, lower=True) @ basis) * seen[:, None, :]

@@ -103,6 +103,7 @@ class KernelSum:
         (mean, scale, lengthscales), terms = self.scaling, []
         for term, (kernel, columns) in enumerate(zip(self.kernels, self.smooth, strict=True)):
             left, right = ([(z[..., k] - mean[k]) / (scale[k] * lengthscales[term]) for k in columns] for z in (u, v))
+            left, right = lax.optimization_barrier((left, right))  # Or the scaling is redone for every pair.
             terms.append(kernel(left, right) if on is None else on[term] * kernel(left, right))
         return sum(terms[1:], terms[0])
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
@@ -40,9 +42,15 @@ class Bootstrap(Tabulated):
     seed: int
     notes: tuple[str, ...]
     _length: int
-    _original: Draw
+    _make: Callable[..., tuple[Draw, Draw]]
     _draws: Draw
     _valid: Bool[np.ndarray, "B"]
+
+    @functools.cached_property
+    def _std_errors(self) -> tuple[Any, Any]:
+        """Those of the sample and of each draw. Only studentised intervals need them, so the draws are made again."""
+        original, made = self._make(errors=True)
+        return original.std_errors, made.std_errors
 
     @property
     def params(self) -> pd.Series:
@@ -83,13 +91,11 @@ class Bootstrap(Tabulated):
         draws, estimate = np.asarray(self._draws.params)[self._valid], self.params.to_numpy()
         if method != "studentized":
             ends = interval(estimate, draws, level, method)
-        elif self._draws.std_errors is None:
-            raise PanelError("This estimator has no standard error in each draw to studentise by. Use 'percentile'.")
         else:
-            errors = np.asarray(self._draws.std_errors)[self._valid]
+            own, errors = self._std_errors[0], self._std_errors[1][self._valid]
             with np.errstate(divide="ignore", invalid="ignore"):
                 ratios = np.where(draws == estimate, 0, (draws - estimate) / errors)
-                ends = estimate - interval(estimate, ratios, level, "percentile")[::-1] * self._original.std_errors
+                ends = estimate - interval(estimate, ratios, level, "percentile")[::-1] * own
         return pd.DataFrame({"lower": ends[0], "upper": ends[1]}, self.params.index)
 
     def _drawn(self, scheme: str, function: Any, k: int, *sizes: int) -> np.ndarray:

@@ -49,6 +49,7 @@ def make_draws(
     size: int | None,
     progress: bool | None,
     placement: Placement,
+    errors: bool = False,
 ) -> tuple[Draw, Draw]:
     """The statistic on the sample itself, and on each draw. Each device holds the sample and makes its own draws."""
     from tqdm.auto import tqdm
@@ -59,7 +60,7 @@ def make_draws(
     if scheme != "units" or statistic.by_counts is None:
         width = (4 * sample.x.size + plan.n_features * sample.y.size) if sample.mask is None else None
     if size is None:
-        size = 1 if width is None else block_size(64, 8 * width)
+        size = 1 if width is None else block_size(128, 8 * width)
     size, devices = min(size, BATCH), placement.n_devices
     cells = sample.y.size * (1 + plan.n_features // 4)
     step = min(BATCH, max(4 * size, _CELLS_PER_CALL // cells // size * size), -(-(draws + 1) // devices))
@@ -76,7 +77,9 @@ def make_draws(
             firsts = first + step * np.arange(devices)
             counts = np.clip(draws - firsts, 0, step)
             bounds = placement.put((firsts, counts), spread=True)
-            batch = to_host(make(key, *bounds, *arrays, statistic=statistic, scheme=scheme, length=length, size=size))
+            batch = to_host(
+                make(key, *bounds, *arrays, statistic=statistic, scheme=scheme, length=length, size=size, errors=errors)
+            )
             made = (np.arange(BATCH) < counts[:, None]).ravel()
             parts.append(jax.tree.map(lambda leaf, made=made: leaf[made], batch))
             bar.update(counts.sum() - (first < 0))

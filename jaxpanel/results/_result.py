@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -226,7 +227,8 @@ class Result(Tabulated):
         check_memory(6.0 * draws * max(1, len(self._names)), f"Keeping {draws:,} draws", "Ask for fewer.")
         length = default_block_length(scheme, block_length, self.n_periods)
         size = None if batch_size is None else check_count("batch_size", batch_size, 1)
-        original, made = make_draws(
+        make = functools.partial(
+            make_draws,
             self._resampling,
             self._sample,
             self._resids,
@@ -238,6 +240,7 @@ class Result(Tabulated):
             progress=progress,
             placement=self._panel.placement if mesh is None else Placement(self._panel.placement.dtype, mesh),
         )
+        made = make()[1]
         kept = jax.tree.leaves((made.params, made.extra))
         valid_draws = np.logical_and.reduce([np.isfinite(leaf).all(tuple(range(1, leaf.ndim))) for leaf in kept])
         failed = int((~valid_draws).sum())
@@ -250,14 +253,7 @@ class Result(Tabulated):
             else ()
         )
         return self._bootstrap_class(
-            fit=self,
-            scheme=scheme,
-            seed=seed,
-            notes=notes,
-            _length=length,
-            _original=original,
-            _draws=made,
-            _valid=valid_draws,
+            fit=self, scheme=scheme, seed=seed, notes=notes, _length=length, _make=make, _draws=made, _valid=valid_draws
         )
 
     def plot(self, level: float = 0.95, *, ax: Any = None) -> Any:
