@@ -55,14 +55,12 @@ def timed(work: Callable[[], Any]) -> Timed:
     return answer if isinstance(answer, Timed) else Timed(answer, time.perf_counter() - start)
 
 
-def best_time(work: Callable[[], Any], first: float = np.inf) -> float:
-    """The best of as many calls as fit in two seconds, at most 20. A `first` time over five seconds stands."""
-    if 5 < first < np.inf:
-        return first
-    times = [timed(work).seconds]
-    while sum(times) < 2 and len(times) < 20:
+def best_time(work: Callable[[], Any], best: float = np.inf) -> float:
+    """The best of as many calls as fit in half a second, at most 20. A `best` so far of over three seconds stands."""
+    times: list[float] = []
+    while sum(times) < 0.5 and len(times) < 20 and not 3 < best < np.inf:
         times.append(timed(work).seconds)
-    return min(first, *times)
+    return min([best, *times])
 
 
 def peak_bytes() -> float:
@@ -95,7 +93,10 @@ def measure(case: Case) -> dict[str, Any]:
                 ours, theirs, rtol=0, atol=peer.tolerance * np.abs(ours).max(), err_msg=peer.name
             )
         started.append((peer, seconds))
-    peers |= {peer.name: peer.scale * best_time(peer.run, seconds) for peer, seconds in started}
-    time.sleep(0.3)  # The peers' BLAS threads spin for a moment after their last call.
-    times = {"first": first, "warm": best_time(case.ours, np.inf if first < 20 else first)}
+    times = {"first": first, "warm": np.inf}
+    for _ in range(3):  # In turns, so that a machine whose speed drifts treats all alike.
+        time.sleep(0.2 * bool(started))  # The peers' BLAS threads spin for a moment after their last call.
+        times["warm"] = best_time(case.ours, times["warm"])
+        started = [(peer, best_time(peer.run, seconds)) for peer, seconds in started]
+    peers |= {peer.name: peer.scale * seconds for peer, seconds in started}
     return times | {"peak": peak, "peers": peers, "work": case[2:4], "compared": case.compared}

@@ -93,8 +93,8 @@ def _large_ridge() -> Case:
         model = _peers.installed("sklearn.linear_model").RidgeCV(np.logspace(-6, 2, 9), fit_intercept=False)
         return series[:, 0] - model.fit(series[:, 1:], series[:, 0]).predict(series[:, 1:])
 
-    # Two passes each make the features from their kernel values, and the first also their Gram matrix.
-    work = {"flops": 2.0 * y.size * 2 * rank**2, "bytes": 48.0 * y.size}
+    # The features from their kernel values, their Gram matrix, and some 25 operations for each exponential.
+    work = {"flops": y.size * (4.0 * rank**2 + 50 * rank), "bytes": 48.0 * y.size}
     peer = Peer("Nystroem and RidgeCV", nystroem, None)
     return Case(lambda: jp.kernel_ridge(RIDGE, frame, **IDS, rank=rank).resids, [peer], **work)
 

@@ -21,6 +21,7 @@ from jaxpanel.ops._basis import features, linear_columns
 from jaxpanel.ops._blocks import over_units
 from jaxpanel.ops._kernel import Mask, Time, divide
 from jaxpanel.ops._moments import projection_width
+from jaxpanel.ops._products import fused_sums
 from jaxpanel.ops._projection import Annihilator, annihilate, demean
 from jaxpanel.ops._solve import noise_floor
 
@@ -96,7 +97,7 @@ def totals(design: Design) -> Totals:
         left, centred, means, dof = projected(design.space, all_series(design.basis, y, x), mask)
         rows = share * (y.shape[1] if mask is None else mask.sum(1).astype(y.dtype))
         gram = (left * share[None, :, None]).reshape(len(left), -1) @ left.reshape(len(left), -1).T
-        spread = (lax.stop_gradient(centred) ** 2).sum(2) @ share
+        spread = fused_sums([lax.stop_gradient(centred) ** 2])[0] @ share
         counts = rows.sum(), share @ dof, jnp.where(dof > 0, share, 0).sum()
         return None, Totals(gram, means @ rows, spread, spread + means**2 @ rows, *counts)
 
@@ -164,7 +165,7 @@ def residuals_and_curve(
     def add(y: Array, x: Array, mask: Array | None, share: Array) -> tuple[Array, Array]:
         rows, resids = _rows_and_residuals(design, normal.centre, coefficients, y, x, mask)
         if cov == "cluster" and not leverage:  # The residuals are already projected, so the features need not be.
-            return resids, cluster_sums((rows * resids[None]).sum(2).T, share)
+            return resids, cluster_sums(fused_sums([rows * resids[None]])[0].T, share)
         left = projected(design.space, rows, mask)[0]
         errors = without_own_fit(resids, (left * jnp.tensordot(bread, left, 1)).sum(0)) if leverage else resids
         return resids, score_sums(cov, left.swapaxes(0, 1), errors, share, lags=lags, time=time)

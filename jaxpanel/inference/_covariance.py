@@ -1,6 +1,7 @@
 """Sandwich covariances, in two steps so that the scores can be streamed over blocks of units."""
 
-from typing import Literal, TypeAlias
+import functools
+from typing import Any, Literal, TypeAlias
 
 import jax.numpy as jnp
 from jax import lax
@@ -17,6 +18,7 @@ SANDWICHES = ("cluster", "hac", "driscoll_kraay", "robust", "classical")
 UNIT_COVARIANCES = ("hac_leverage", "hac", "robust", "classical")
 """Those of one unit's own regression."""
 
+_FEW_LAGS = 6
 _LEAST_ROOM = 0.01
 """One less a row's leverage is kept above this, so that a row fitted exactly does not divide by zero."""
 
@@ -55,12 +57,20 @@ def long_run_products(
     window = default_lags(n_periods) if lags is None else check_count("lags", lags)
     places = jnp.arange(n_periods) if time is None else time
 
-    def add(lag: Array, total: Array) -> Array:
+    def add(lag: Any, total: Array) -> Array:
         distance = (places - jnp.roll(places, lag)).astype(scores.dtype)
         weight = jnp.where(distance > 0, jnp.maximum(1 - distance / (window + 1), 0), 0)
-        return total + jnp.broadcast_to(weight, scores.shape) * jnp.roll(scores, lag, axis=-1)
+        if isinstance(lag, int):
+            shifted = jnp.pad(scores[..., :-lag], [(0, 0)] * (scores.ndim - 1) + [(lag, 0)])
+        else:
+            shifted = jnp.roll(scores, lag, axis=-1)
+        return total + jnp.broadcast_to(weight, scores.shape) * shifted
 
-    half = lax.fori_loop(1, min(window, n_periods - 1) + 1, add, scores / 2) @ scores.mT
+    last, half = min(window, n_periods - 1), scores / 2
+    if last <= _FEW_LAGS:  # Written out, they are one pass over the scores.
+        half = functools.reduce(lambda total, lag: add(lag, total), range(1, last + 1), half) @ scores.mT
+    else:
+        half = lax.fori_loop(1, last + 1, add, half) @ scores.mT
     return half + half.mT
 
 

@@ -72,7 +72,8 @@ class Sieve:
 
     def smooth_features(self, x: Float[Array, "n d"], on: Float[Array, "S"] | None = None) -> Float[Array, "K n"]:
         """The terms' features, one term after another."""
-        terms = self._products(lambda family, column: family(x[:, column]))
+        rows = jnp.eye(x.shape[1], dtype=x.dtype) @ x.T  # A product lays them out in rows, where a transpose would not.
+        terms = self._products(lambda family, column: family(rows[column]))
         return jnp.concatenate(terms if on is None else [term * on[k] for k, term in enumerate(terms)])
 
     @property

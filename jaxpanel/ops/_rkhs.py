@@ -100,17 +100,25 @@ class KernelSum:
 
     def pairs(self, u: Float[Array, "... d"], v: Float[Array, "... d"], on: Float[Array, "S"] | None = None) -> Array:
         """The kernel at pairs of points that broadcast against each other."""
-        (mean, scale, lengthscales), terms = self.scaling, []
+        mean, scale, _ = self.scaling
+        return self._sum(lambda k: (u[..., k] - mean[k]) / scale[k], lambda k: (v[..., k] - mean[k]) / scale[k], on)
+
+    def _sum(self, u: Callable[[int], Array], v: Callable[[int], Array], on: Array | None) -> Array:
+        """The same from functions that give each standardised coordinate."""
+        terms = []
         for term, (kernel, columns) in enumerate(zip(self.kernels, self.smooth, strict=True)):
-            left, right = ([(z[..., k] - mean[k]) / (scale[k] * lengthscales[term]) for k in columns] for z in (u, v))
-            left, right = lax.optimization_barrier((left, right))  # Or the scaling is redone for every pair.
+            left, right = ([z(k) * (1 / self.scaling.lengthscales[term]) for k in columns] for z in (u, v))
             terms.append(kernel(left, right) if on is None else on[term] * kernel(left, right))
         return sum(terms[1:], terms[0])
 
     def smooth_features(self, x: Float[Array, "n d"], on: Float[Array, "S"] | None = None) -> Float[Array, "R n"]:
         """Features whose inner products are the kernel, as nearly as the anchors allow."""
         points, whitening = self.anchors
-        values = self.pairs(points[:, None], x[None], on)
+        # A product lays each scaled coordinate out in a row. Read from `x` itself, the kernel is three times slower.
+        scaling, rows = self.scaling, jnp.diag(1 / self.scaling.scale) @ (x - self.scaling.mean[None]).T
+        values = self._sum(
+            lambda k: (points[:, k, None] - scaling.mean[k]) / scaling.scale[k], lambda k: rows[k][None], on
+        )
         return values if whitening is None else whitening @ values
 
     def anchored(self, points: Float[Array, "R d"], rank: Array | int) -> "KernelSum":
