@@ -45,7 +45,7 @@ def _row(method: str, n_units: int, n_periods: int, bootstrap: bool, quick: bool
         return draws_cover(draws.params[:, 0], truth[0])
 
     lags, cells = lags_of_each("auto", 3, n_periods)[0], []
-    results = replicate(jax.random.key(0), analytic, samples=many // 2, batch_size=1)
+    results = replicate(jax.random.key(0), analytic, samples=many, batch_size=1)
     for jackknife, (errors, std_errors) in zip((False, True), results, strict=True):
         warns = expected_bias(n_periods - lags, 2 * lags + 4, jackknife=jackknife) > np.asarray(std_errors) / 2
         cells += [f"{errors.mean():+.3f}", f"{covers(errors, std_errors, n_units - 1):.3f}", f"{warns.mean():.2f}"]
@@ -58,7 +58,7 @@ def tables(quick: bool) -> Iterator[Table]:
     many, few = sample_counts(quick)
     note = (
         f"The coefficient of the lagged outcome (0.4) in `dynamic_cce_design`, with `average_lags='auto'`, from "
-        f"{many // 2} samples. Pooled rows have common slopes. `warns` is the share of fits that warn of their bias. "
+        f"{many} samples. Pooled rows have common slopes. `warns` is the share of fits that warn of their bias. "
         f"The bootstrap resamples the jackknife, {DRAWS} draws of units in {few} samples. Without the jackknife the "
         "bias is of order 1/T and no interval can cover. With it, what is left exceeds the standard error when T is "
         "short or N is large."

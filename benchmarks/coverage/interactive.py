@@ -41,7 +41,7 @@ def _rows(n_units: int, n_periods: int, bootstrap: bool, quick: bool) -> Iterato
             paper = covers(classical.params - truth, jnp.sqrt(jnp.diagonal(classical.cov)))
             return fit, fit.params - truth, paper
 
-        return replicate(jax.random.key(0), one, samples=many // 2, batch_size=1)
+        return replicate(jax.random.key(0), one, samples=many, batch_size=1)
 
     def resampled(key: Array) -> Array:
         y, x, truth = design(key, *ERRORS["independent"])
@@ -71,7 +71,7 @@ def tables(quick: bool) -> Iterator[Table]:
     """Strong and weak factors, at two sizes."""
     many, few = sample_counts(quick)
     note = (
-        f"Both slopes in `interactive_effects_design`, with two-way effects, from {many // 2} samples. The default "
+        f"Both slopes in `interactive_effects_design`, with two-way effects, from {many} samples. The default "
         "chooses the number of factors (two in truth) and clusters. The paper's interval is classical, with the true "
         f"number. The bootstrap takes {DRAWS} draws of units in {few} samples, with two factors and two starts. "
         "`warns` is the share of default fits that warn. With error variance 4 and few periods, or persistent "
