@@ -27,7 +27,8 @@ lint: $(VENV)/.extra-dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-docs: $(VENV)/.extra-docs
+docs: $(VENV)/.extra-docs $(VENV)/.extra-dev
+	$(BIN)/python -m pytest --quiet --numprocesses auto --maxprocesses 4 -m manual tests/test_docs.py
 	$(BIN)/mkdocs build --strict
 
 # Runs the notebooks. With ARGS=--inplace it stores their new outputs.

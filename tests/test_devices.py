@@ -17,6 +17,7 @@ from panels import IDS, as_frame
 from pure_functions import PURE
 
 import jaxpanel as jp
+from benchmarks import gpu_check
 from jaxpanel.ops import _blocks
 
 LINEAR, CURVED = "y ~ x1 + x2", "y ~ s(x1) + x2"
@@ -127,3 +128,14 @@ def test_float32_warns_where_conditioning_does_not_allow_it(n_units):
     frame = as_frame(*curved_arrays(n_units, 30))
     with pytest.warns(jp.PanelWarning, match="In float32, rounding moves"):
         jp.cce(LINEAR, frame.assign(y=frame.y + 3e5), **IDS, dtype="float32")
+
+
+def test_the_gpu_check_compares_two_devices_and_says_when_there_is_no_gpu(frame, monkeypatch, capsys):
+    assert {name.split(",")[0] for name in gpu_check.CASES} == {name.split(",")[0] for name in PURE}
+    table, agrees = gpu_check.compare(jax.devices("cpu")[1], ["cce"], frame, "float64")
+    assert agrees and "| cce |" in table.markdown()
+    monkeypatch.setattr(jax, "default_backend", lambda: "cpu")
+    monkeypatch.setattr(sys, "argv", ["gpu_check"])
+    with pytest.raises(SystemExit, match="2"):
+        gpu_check.main()
+    assert "no GPU" in capsys.readouterr().out

@@ -17,7 +17,9 @@ MODULES = [importlib.import_module(module.name) for module in pkgutil.walk_packa
 pytestmark = pytest.mark.filterwarnings("ignore::jaxpanel.PanelWarning")
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", [pytest.param(page, id=page.name, marks=[pytest.mark.manual] * (page.parent != ROOT)) for page in PAGES]
+)
 def test_a_pages_examples_run_and_print_what_it_shows(page, tmp_path, monkeypatch, capsys, plt, as_a_user):
     monkeypatch.chdir(tmp_path)
     namespace = {}

@@ -87,7 +87,6 @@ def test_battese_coelli_equals_frontier(farms):
     assert farms.converged and abs(farms.loglik - entry["loglik"]) < 1e-4
     assert_allclose([*farms.params, *farms.frontier_params.estimate], values(entry["coef"]), atol=1e-3)
     assert_allclose(farms.efficiency().mean(), entry["mean_efficiency"], atol=1e-4)
-    # That program's errors come from a quasi-Newton approximation of the Hessian.
     assert_allclose(farms.std_errors, values(entry["se"])[:5], rtol=0.05)
 
 

@@ -94,8 +94,8 @@ def tables(quick: bool) -> Iterator[Table]:
     ]
     header = ("estimator", "design", "N x T", "default", "paper's", "bootstrap", "uniform band", "warns")
     note = (
-        "Analytic intervals at the sample's rows, and bootstrap ones at 21 points from (-2, 2) to (2, -2). For the beta "
-        "mixture, all are at 21 points in [0, 1], where its peaks are. A uniform band counts if it holds at every point."
+        "Analytic intervals at the sample's rows, and bootstrap ones at 21 points from (-2, 2) to (2, -2). For the "
+        "beta mixture, all are at 21 points in [0, 1], where its peaks are. A uniform band must hold at every point."
     )
     yield Table("Pooled curves", header, rows, note)
 
@@ -107,13 +107,13 @@ def tables(quick: bool) -> Iterator[Table]:
     ]
     header = ("estimator", "N x T", "own curve", "paper's", "average derivative", "prediction", "paper's")
     note = (
-        "Su and Jin's design, with independent errors for kernel ridge. Each unit's curve is judged at its own rows. "
-        "The average derivative is the first regressor's, over all units. Predictions are of the next period's outcome."
+        "Su and Jin's design, with independent errors for kernel ridge. Each unit's curve is judged at its own "
+        "rows. The average derivative is the first regressor's, over all units. Predictions are of the next period."
     )
     yield Table("Heterogeneous curves", header, rows, note)
 
     rows = [["closed form", f"{n} x {t}", *_index((n, t), quick)] for n, t in ((30, 30), (100, 30), (100, 100))]
     rows.append(["profile", "100 x 30", *_index((100, 30), quick, method="profile")])
     header = ("method", "N x T", "default", "paper's", "bootstrap", "link", "link, uniform band", "warns")
-    note = "`single_index_design`. The paper's interval has its order and form. The link is judged at 21 points in [-2, 2]."
+    note = "`single_index_design`. The paper's interval has its order and form. The link has 21 points in [-2, 2]."
     yield Table("Single index", header, rows, note)

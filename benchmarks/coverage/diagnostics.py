@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from benchmarks.coverage._common import coverage, sample_counts
@@ -44,6 +45,20 @@ def _row(name: str, n_units: int, n_periods: int, error_ar: float, missing: floa
     return [label, f"{n_units} x {n_periods}", *coverage(rejections, sample_counts(quick)[0])]
 
 
+LINEARITY = (
+    ("linear, full rank", {"experiment": "E2", "loading_mean": 1.0}, 0.0),
+    ("linear, full rank, AR(0.5) errors", {"experiment": "E2", "loading_mean": 1.0}, 0.5),
+    ("E2: linear", {"experiment": "E2"}, 0.0),
+    ("E1: nonlinear", {"experiment": "E1"}, 0.0),
+)
+
+
+def _linearity(design: dict, error_ar: float, quick: bool) -> list[str]:
+    keys = jax.random.split(jax.random.key(0), sample_counts(quick)[0])
+    tests = (functional.linearity_test(*scce_design(key, 200, 50, **design, error_ar=error_ar)[:2]) for key in keys)
+    return [f"{np.mean([test.pvalue <= 0.05 for test in tests]):.3f}"]
+
+
 def tables(quick: bool) -> Iterator[Table]:
     """Level and power after CCE and SCCE."""
     note = (
@@ -52,4 +67,7 @@ def tables(quick: bool) -> Iterator[Table]:
         "loadings with mean zero and variance one, so no average stands in for it. The homogeneity test assumes "
         "serially uncorrelated errors."
     )
+    rows = [[label, *_linearity(experiment, ar, quick)] for label, experiment, ar in LINEARITY]
+    words = "Rejections at the 5% level, at 200 x 50. With full rank, the mean loadings are one."
+    yield Table("The test of factor linearity", ("design", "rejects"), rows, words)
     yield Table("Diagnostic tests", HEADER, [_row(*row, quick) for row in ROWS], note)

@@ -47,8 +47,8 @@ def tables(quick: bool) -> Iterator[Table]:
             cells = [beside(ours, paper), f"{default[0]:.3f}" if default else ""]
             rows.append(["heterogeneous" if own else "pooled", f"{n_units} x {n_periods}", *cells])
     note = (
-        f"The mean over {samples} samples of the curve's RMSE on Su and Jin's design. The paper heads its table MSE, but "
-        "the sieve rows that it copies are RMSE, and it scales its errors differently. Its pooled cells do not "
+        f"The mean over {samples} samples of the curve's RMSE on Su and Jin's design. The paper heads its table MSE, "
+        "but the sieve rows that it copies are RMSE, and it scales its errors differently. Its pooled cells do not "
         "reproduce, here or with the dense formula: at T = 100 they are under half of what the sieve reaches when it "
         "is given the true factors."
     )

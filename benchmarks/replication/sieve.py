@@ -59,8 +59,8 @@ def tables(quick: bool) -> Iterator[Table]:
     """The heterogeneous, the pooled and the tensor-product sieve."""
     samples = 20 if quick else 300
     note = (
-        f"The mean over {samples} samples of the curve's RMSE, in this table and the next two. The paper fixes one draw "
-        "of the loadings for each N, and ours are drawn anew in each sample."
+        f"The mean over {samples} samples of the curve's RMSE, in this table and the next two. The paper fixes one "
+        "draw of the loadings for each N, and ours are drawn anew in each sample."
     )
     yield _table("Sieve, table 1: heterogeneous", HETEROGENEOUS, (25, 50, 100), samples, note, heterogeneous=True)
     note = "The naive estimator ignores the factors, so its error is set by the one draw of the loadings."
