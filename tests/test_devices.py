@@ -139,3 +139,13 @@ def test_the_gpu_check_compares_two_devices_and_says_when_there_is_no_gpu(frame,
     with pytest.raises(SystemExit, match="2"):
         gpu_check.main()
     assert "no GPU" in capsys.readouterr().out
+
+
+def test_float32_draws_do_not_subtract_away_their_digits(frame):
+    factor = 60 * np.sin(frame.t) * (1 + frame.id / 46)
+    fits = (
+        jp.cce(LINEAR, frame + np.outer(factor, [0, 0, 1, 1, 0]), **IDS, dtype=dtype)
+        for dtype in ("float32", "float64")
+    )
+    single, double = (fit.bootstrap(20) for fit in fits)
+    assert ((single.draws - double.draws).abs().max() / double.std_errors).max() < 1e-2

@@ -43,6 +43,14 @@ def test_random_effects_and_hausman_equal_plm(name):
         assert_allclose(fit.hausman_test().statistic, entry["hausman"], rtol=1e-6)
 
 
+def test_the_hausman_test_contrasts_only_what_varies_within_and_between_units():
+    formula, data = "y ~ x1 + t", FRAME.assign(x1=FRAME.x1 + FRAME.id / 20)
+    random, fixed = (each(formula, data, **IDS, cov="classical") for each in (jp.random_effects, jp.fixed_effects))
+    expected = (fixed.params.x1 - random.params.x1) ** 2 / (fixed.cov.x1.x1 - random.cov.x1.x1)
+    assert random.hausman_test().distribution == "chi-square(1)"
+    assert_allclose(random.hausman_test().statistic, expected, rtol=1e-6)
+
+
 def test_unbalanced_random_effects_are_gls_and_the_clustered_hausman_test_is_arellanos():
     fit = jp.random_effects(FORMULA, HOLED, **IDS)
     columns = HOLED[["y", "x1", "x2"]].assign(one=1.0)
@@ -68,7 +76,8 @@ def test_css_equals_dummies_times_polynomials():
     assert_allclose(fit.effects, design[:, 2:] @ params[2:], atol=1e-9)
     assert_allclose(fit.efficiency(), np.exp(fit.effects - fit.effects.groupby(HOLED.t).transform("max")))
     assert_allclose(fit.efficiency("cost"), np.exp(fit.effects.groupby(HOLED.t).transform("min") - fit.effects))
-    assert_allclose(fit.average_efficiency(), fit.efficiency().groupby(HOLED.t).mean())
+    with pytest.warns(jp.PanelWarning, match="which units enter and leave"):
+        assert_allclose(fit.average_efficiency(), fit.efficiency().groupby(HOLED.t).mean())
 
 
 @pytest.mark.parametrize("effects", ["unit", "both"])

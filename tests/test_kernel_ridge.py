@@ -245,3 +245,21 @@ def test_a_draw_equals_a_refit_with_the_same_tuning(panel, fit):
 def test_bad_models_are_refused(term, options, message, panel):
     with pytest.raises(jp.PanelError, match=message):
         jp.kernel_ridge(f"y ~ {term}", panel[2], **IDS, **options)
+
+
+def test_a_units_interval_adds_the_expected_bias_and_a_biased_mean_warns():
+    (y, x, _), penalty = curved_arrays(24, 22), 0.05
+    options = IDS | {"heterogeneous": True, "standardize": False, "penalty": penalty, "lags": 0}
+    maker, centre = residual_maker(proxies([x[:, :, 0]], np.ones(y.shape, bool))), np.eye(22) - 1 / 22
+    for lengthscale in (0.3, 3):  # The unit's own kernel matrix, and then low-rank features.
+        fit = jp.kernel_ridge(f"y ~ s(x1, lengthscale={lengthscale})", as_frame(y, x), **options)
+        gram = np.exp(-((np.subtract.outer(x[0, :, 0], x[0, :, 0]) / lengthscale) ** 2))
+        smoother = gram @ np.linalg.solve(maker @ gram + 22 * penalty * np.eye(22), maker)
+        left, missed = maker - maker @ smoother, centre @ (smoother - np.eye(22))
+        resids = left @ y[0]
+        noise = (centre @ smoother) ** 2 @ (resids / np.diagonal(left)) ** 2
+        bias = np.diagonal(missed @ gram @ missed.T) * (resids @ resids) / (left**2).sum() / (22 * penalty)
+        assert (fit.rank is None) == (lengthscale < 1)
+        assert_allclose(fit.curve().std_error[:22], np.sqrt(noise + bias), rtol=1e-6)
+    with pytest.warns(jp.PanelWarning, match="bias does not average out"):
+        fit.average_derivative()

@@ -199,3 +199,5 @@ def test_balance_follows_the_formula():
     with pytest.warns(jp.PanelWarning, match=r"1 unit \(1\)"):
         kept = jp.balance(holed, **IDS, formula="y ~ lag(x1)", drop="units")
     assert kept.equals(holed[holed.id != 1])
+    with pytest.raises(jp.PanelError, match="cannot remove 10, which the formula's lags need"):
+        jp.balance(holed, **IDS, formula="x1 ~ lag(x2)", drop="periods")

@@ -147,3 +147,9 @@ def test_a_lagged_outcome_warns_of_its_bias_and_has_no_wild_bootstrap(estimator)
         fit = estimator("log(sales) ~ lag(log(sales)) + log(price/cpi)", jp.datasets.cigar(), **STATES)
     with pytest.raises(jp.PanelError, match="not valid"):
         fit.bootstrap(scheme="wild")
+
+
+@pytest.mark.parametrize("estimator", [jp.cce, jp.scce])
+def test_period_dummies_are_named_as_absorbed(estimator):
+    with pytest.raises(jp.PanelError, match=r"C\(year\).*is the same for all units"):
+        estimator("sales ~ price + C(year)", jp.datasets.cigar(), **STATES)

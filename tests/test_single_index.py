@@ -164,6 +164,20 @@ def test_the_papers_form_says_what_to_pass_for_a_symmetric_link():
     assert jp.single_index(FORMULA, FRAME, **options).first_order_test().pvalue < 1e-6
 
 
+def test_the_papers_form_warns_if_its_pivot_is_not_in_the_index():
+    frame = as_frame(*arrays(np.square, np.array([0.0, 1.0])))
+    with pytest.warns(jp.PanelWarning, match="weakly identified.*needs x1 to be in the index"):
+        jp.single_index(FORMULA, frame, **IDS, order=4, standardize=False, lags=2, degree=2)
+
+
+def test_skewed_regressors_and_a_second_index_warn():
+    options = IDS | {"order": 4, "method": "profile", "lags": 2}
+    with pytest.warns(jp.PanelWarning, match="dominate the polynomial"):
+        jp.single_index(FORMULA, FRAME.assign(x1=np.exp(FRAME.x1)), **options)
+    with pytest.warns(jp.PanelWarning, match="fits much worse than the unrestricted"):
+        jp.single_index(FORMULA, FRAME.assign(y=FRAME.y + FRAME.x2**2 / 5), **options)
+
+
 def test_pure_noise_warns():
     with pytest.warns(jp.PanelWarning, match="weakly identified"):
         jp.single_index(FORMULA, as_frame(*arrays(np.zeros_like)), **IDS)
@@ -228,7 +242,10 @@ def test_a_dummy_needs_the_profile_method():
         jp.single_index(FORMULA, frame, **IDS, order=4, lags=2)
     with pytest.warns(jp.PanelWarning, match="stops at order 2"):
         jp.single_index(FORMULA, frame, **IDS)
-    assert_allclose(jp.single_index(FORMULA, frame, **IDS, method="profile").params, THETA, atol=2e-3)
+    fit = jp.single_index(FORMULA, frame, **IDS, method="profile")
+    assert_allclose(fit.params, THETA, atol=2e-3)
+    with pytest.raises(jp.PanelError, match="not identified when a regressor takes few values"):
+        fit.first_order_test()
 
 
 @pytest.mark.parametrize(

@@ -193,6 +193,14 @@ def test_names_stay_text_in_markdown(table):
     assert SPECIAL in "".join(page.itertext()) and page[-1].text == f"1. {AWKWARD}"
 
 
+def test_terms_of_different_models_can_share_a_row():
+    fits = [jp.cce(f"log(sales) ~ {term}", jp.datasets.cigar(), unit="state", time="year") for term in (PRICE, INCOME)]
+    (row,) = [
+        line for line in str(compare(fits, labels={PRICE: "Slope", INCOME: "Slope"})).splitlines() if "Slope" in line
+    ]
+    assert row.split()[1:] == [f"{fit.params.iloc[0]:.3f}" for fit in fits]
+
+
 def test_names_and_numbers_are_escaped_in_latex(table, fits):
     assert r"a\_b \& \textless{}c\textgreater{} & $" in table.to_latex()
     assert r"\input" not in table.to_latex()

@@ -20,9 +20,7 @@ HEADER = ("method", "N x T", "bias", "coverage", "warns", "jackknife: bias", "co
 ROWS = (
     ("mean_group", 50, 60, True),
     ("mean_group", 200, 40, False),
-    ("mean_group", 100, 100, True),
-    ("mean_group", 200, 200, False),
-    ("pooled", 200, 40, False),
+    ("mean_group", 100, 100, False),
     ("pooled", 100, 200, False),
 )
 

@@ -16,13 +16,7 @@ from jaxpanel.inference._resampling import Sample, Statistic
 from jaxpanel.simulate import interactive_effects_design, replicate
 
 HEADER = ("errors", "N x T", "default", "paper's", "bias-corrected", "bootstrap", "warns", "factors chosen")
-ERRORS = {
-    "independent": (1.0, 0.0, 0.0),
-    "heteroskedastic": (1.0, 0.0, 0.7),
-    "AR(0.6)": (1.0, 0.6, 0.0),
-    "variance 4": (2.0, 0.0, 0.0),
-    "variance 4, AR(0.6)": (2.0, 0.6, 0.0),
-}
+ERRORS = {"independent": (1.0, 0.0, 0.0), "AR(0.6)": (1.0, 0.6, 0.0), "variance 4": (2.0, 0.0, 0.0)}
 
 
 def _rows(n_units: int, n_periods: int, bootstrap: bool, quick: bool) -> Iterator[list[str]]:

@@ -1,5 +1,6 @@
 """Coverage of each unit's own curve, and of predictions."""
 
+import warnings
 from collections.abc import Iterator
 from functools import partial
 from typing import Any
@@ -24,14 +25,15 @@ def _heterogeneous(name: str, size: tuple[int, int], paper: str, quick: bool) ->
         fits = fit, estimator(same_kernels(fit), past, cov=paper)
         shares = [holds(each.curve(), curve - curve.mean(1, keepdims=True)) for each in fits]
         slopes = 1 / (2 + 2 * np.cosh(panel.x[:, :-1, 0]))
-        shares.append(holds(fit.average_derivative()[:1], slopes.mean()))
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            shares += [holds(fit.average_derivative()[:1], slopes.mean()), bool(caught)]
         if not ridge:
             return [*shares, None, None]
         predictions = fit.predict(new, "prediction"), fits[1].predict(new, "prediction", df_correction=False)
         return [*shares, *(holds(each, new.y) for each in predictions)]
 
     design = partial(sieve_design, n_units=size[0], n_periods=size[1] + 1, heterogeneous=True, serial=not ridge)
-    return through_front_end(design, experiment, sample_counts(quick)[0])[:-1]
+    return through_front_end(design, experiment, min(sample_counts(quick)[0], 20_000 // size[0]))[:-1]
 
 
 def tables(quick: bool) -> Iterator[Table]:
@@ -42,9 +44,10 @@ def tables(quick: bool) -> Iterator[Table]:
         for name, (paper, *each) in sizes.items()
         for size in each
     ]
-    header = ("estimator", "N x T", "own curve", "paper's", "average derivative", "prediction", "paper's")
+    header = ("estimator", "N x T", "own curve", "paper's", "average derivative", "it warns", "prediction", "paper's")
     note = (
         "Su and Jin's design, with independent errors for kernel ridge. Each unit's curve is judged at its own "
-        "rows. The average derivative is the first regressor's, over all units. Predictions are of the next period."
+        "rows. The average derivative is the first regressor's, over all units. Predictions are of the next period. "
+        "A row stops at 20,000 units in all, which is 200 samples at N = 100 and 100 at N = 200."
     )
     yield Table("Heterogeneous curves", header, rows, note)

@@ -38,6 +38,11 @@ class Placement:
         """The number of devices that share the work."""
         return 1 if self.mesh is None else self.mesh.size
 
+    @property
+    def least_retained(self) -> float:
+        """The least share of a sum of squares that a projection must leave for it to be found by subtraction."""
+        return 1e-5 if self.dtype == "float64" else 0.03
+
     def put(self, tree: Any, *, spread: bool = False) -> Any:
         """Move a pytree's NumPy arrays to every device, or with `spread`, a part of their first axis to each."""
         sharding = None

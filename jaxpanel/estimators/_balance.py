@@ -64,7 +64,12 @@ def balance(
         raise PanelError(
             f"drop={drop!r} leaves {counted(units.sum(), 'unit')} and {counted(periods.sum(), 'period')}. {advice}."
         )
-    periods = _with_lags(periods, edge, index)
+    fitted, periods = periods, _with_lags(periods, edge, index)
+    if drop == "periods" and (lacking := periods & ~fitted & index.mask(usable).any(0) & (np.cumsum(fitted) > 0)).any():
+        raise PanelError(
+            f"drop='periods' cannot remove {listing(index.periods[lacking])}, which the formula's lags need. Use "
+            "drop='fewest' or 'units'."
+        )
     kept = np.zeros(len(frame), bool)
     kept[slice(None) if index.labelled is None else index.labelled] = index.by_row(units[:, None] & periods)
     if not kept.all():

@@ -11,7 +11,7 @@ from jaxpanel.data._device import Precision
 from jaxpanel.data._index import Columns
 from jaxpanel.data._lags import lag_structure
 from jaxpanel.data._read import read_panel
-from jaxpanel.estimators._checks import check_averages
+from jaxpanel.estimators._checks import check_averages, refuse_common_regressors
 from jaxpanel.estimators._dynamics import FEEDBACK, ONE_SERIES, check_dynamic_bias, dynamic_sample
 from jaxpanel.estimators._linear import METHOD_WORDS, ONLY_UNITS, linear_fields, plan_draws, proxy_words
 from jaxpanel.estimators._run import run_fit
@@ -75,6 +75,7 @@ def cce(
     kernels.check_correction(bias_correction, cov)
     trend = check_flag("trend", trend)
     panel = read_panel(formula, data, unit, time, common=common, dtype=dtype, mesh=mesh)
+    refuse_common_regressors(panel)
     structure = lag_structure(panel)
     plan = dynamic_sample(panel, structure, average_lags, method=method, trend=trend, jackknife=bool(bias_correction))
     lags = resolve_lags(cov, lags, plan.n_periods, COVARIANCES[method])

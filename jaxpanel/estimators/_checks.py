@@ -106,3 +106,16 @@ def check_intercept(panel: Panel, model: str) -> None:
     """Refuse a formula that removes the intercept of a model that needs it."""
     if not panel.formula.intercept:
         raise PanelError(f"{model} has an intercept. Remove the '- 1' or '0 +' from the formula.")
+
+
+def refuse_common_regressors(panel: Panel) -> None:
+    """Name regressors that are the same for all units, before their averages make the panel look too short."""
+    shared = panel.observed[0] & panel.observed[-1]
+    alike = np.flatnonzero((panel.x[0, shared] == panel.x[-1, shared]).all(0))
+    values, seen = panel.x[:, :, alike], panel.observed[:, :, None]
+    same = (values.max(0, where=seen, initial=-np.inf) == values.min(0, where=seen, initial=np.inf)).all(0)
+    if same.any():
+        raise PanelError(
+            f"{_subject(np.array(panel.names, object)[alike[same]])} is the same for all units, so it is absorbed by "
+            "its own cross-section average. Remove it, or list it in `common` for a loading in each unit."
+        )

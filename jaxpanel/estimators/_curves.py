@@ -60,7 +60,9 @@ def pooled_fields(
     panel, variance = check_inference(panel, estimates, fit.resids, cov=cov, lags=lags, df_resid=float(fit.df_resid))
     count = len(fit.curve.coefficients)
     subtract = bool(
-        panel.mask is None and fit.retained > 1e-5 and count * max(panel.y.size, count * len(panel.y)) < MOST_HELD
+        panel.mask is None
+        and fit.retained > panel.placement.least_retained
+        and count * max(panel.y.size, count * len(panel.y)) < MOST_HELD
     )
 
     def statistic(errors: str) -> Statistic:

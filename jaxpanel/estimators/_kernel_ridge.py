@@ -148,11 +148,17 @@ def kernel_ridge(
             panel = panel.noting(
                 warn(f"The kernel was cut off at rank {most}, short of its tolerance. Pass a higher `rank`.")
             )
+        panel = panel.noting(
+            "The penalty shrinks each unit's curve, so means over units are biased towards zero and their intervals "
+            "can be far too short. average_derivative() and mean_curve() check that bias, and warn."
+        )
+        rougher = np.minimum(result.tuning.penalty, np.median(result.tuning.penalty)) / 100
         fields, line = heterogeneous_fields(panel, result, ridge_on_basis, held, options, cov=variance, lags=lags)
         fields["_resampling"] = fields["_resampling"]._replace(held_fixed="the kernels and their scaling")
         return HeterogeneousKernelRidgeResult(
             _title="Kernel ridge, heterogeneous",
-            _details=(*details, line),
+            _details=(*details, (line[0], line[1] + ", and the penalty's bias" * (variance == "hac_leverage"))),
+            _rougher=result.curves._replace(own=(result.curves.own[0], rougher)),
             _trend=trend,
             _df_resid=result.df_resid,
             **tuned,

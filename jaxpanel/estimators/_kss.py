@@ -132,12 +132,11 @@ def kss(
         panel = panel.noting("The chosen kappa is at an end of its candidates. A wider range may score better.")
     panel, no_wild = check_feedback(panel, fit.cov, count if update else np.trace(fit.smoother))
 
-    subtract = bool(
-        np.min(fit.status.signal) > 3e-3 and np.sum(fit.resids**2) > 1e-5 * panel.y.var(0).sum() * len(panel.y)
-    )
+    retained = min(np.min(fit.status.signal) ** 2, np.sum(fit.resids**2) / (panel.y.var(0).sum() * len(panel.y)))
+    subtract = bool(retained > panel.placement.least_retained)
     options = {"n_factors": count, "update": update, "order": order, "subtract": subtract}
     statistic = Statistic(draws.refit, draws.by_counts, tuple(options.items()))
-    chosen = "the test (26) at " + f"{100 * alpha:g}%" if criterion == "test" else repr(criterion)
+    chosen = f"the dimension test at {100 * alpha:g}%" if criterion == "test" else repr(criterion)
     scored = f"by {SELECTION_WORDS[selection]} among {len(fit.path.kappas)}" if selection else "as given"
     return KSSResult(
         selection=selection,

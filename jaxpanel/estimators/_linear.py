@@ -74,7 +74,10 @@ def plan_draws(panel: Panel, fit: LinearFit, method: str, columns: int) -> tuple
 
     Subtracting costs the digits that the projection removes. An unbalanced panel gains from it only if it is large.
     """
-    accurate = float(np.min(fit.retained) if method == "mean_group" else np.median(fit.retained)) > 1e-5
+    accurate = (
+        float(np.min(fit.retained) if method == "mean_group" else np.median(fit.retained))
+        > panel.placement.least_retained
+    )
     if panel.mask is not None:
         return accurate and len(panel.units) > 100 and columns <= MOST_COLUMNS, None
     return accurate, max(len(panel.units), columns * len(panel.periods)) if accurate else None

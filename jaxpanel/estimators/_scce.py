@@ -11,7 +11,7 @@ from jaxpanel.data._device import Precision
 from jaxpanel.data._index import Columns
 from jaxpanel.data._panel import Panel
 from jaxpanel.data._read import read_panel
-from jaxpanel.estimators._checks import check_averages
+from jaxpanel.estimators._checks import check_averages, refuse_common_regressors
 from jaxpanel.estimators._dynamics import check_feedback
 from jaxpanel.estimators._linear import (
     METHOD_WORDS,
@@ -79,6 +79,7 @@ def scce(
     check_option("method", method, COVARIANCES)
     trend, difference = check_flag("trend", trend), check_flag("difference", difference)
     panel = read_panel(formula, data, unit, time, common=common, difference=difference, dtype=dtype, mesh=mesh)
+    refuse_common_regressors(panel)
     knots = kernels.default_knots(len(panel.periods)) if knots is None else check_count("knots", knots)
     return _fit(panel, knots, method=method, trend=trend, cov=cov, lags=lags)
 

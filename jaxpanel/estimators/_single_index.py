@@ -6,6 +6,7 @@ from typing import Any, Literal
 
 import numpy as np
 from jax.sharding import Mesh
+from scipy import special
 
 from jaxpanel._errors import PanelError, check_flag, check_option, counted, warn
 from jaxpanel.data._device import Precision
@@ -30,6 +31,9 @@ from jaxpanel.results._variance import resolve_lags
 
 _FAR = 3.0
 """The distance from zero, in standard deviations, at which unstandardised coefficients say little of the data."""
+
+_OUTLYING = 2.0
+"""How far beyond the farthest of as many normal rows a row may lie, in standard deviations."""
 
 
 def single_index(
@@ -120,7 +124,9 @@ def single_index(
     panel, variance = check_inference(panel, [fit.params, fit.cov], fit.resids, **plain)  # type: ignore[arg-type]
     words = variance.description + ", leverage-adjusted" * (leverage and cov != "classical") + ", by the delta method"
     words = "the paper's: HC0, without the index's unit length" if cov == "paper" else words
-    panel = _check_index(panel, fit, method, standardize)
+    panel = _check_fit(_check_index(panel, fit, method, standardize), fit, method).noting(
+        "The coefficients are the index's weights, of length one. The average derivatives are the marginal effects."
+    )
     panel, no_wild = check_feedback(panel, fit.first_order_cov, 1)
 
     how = {"method": method, "standardize": standardize, "order": int(fit.order), "degree": int(fit.degree)}
@@ -185,12 +191,31 @@ def _check_index(panel: Panel, fit: kernels.SingleIndexFit, method: str, standar
     advice = "The regressors may have no effect"
     if method != "profile" and (fit.degree == 1 and (fit.order == 2 or not standardize)):
         advice += ". If the link is symmetric, so that c1 = 0, pass degree=2 and an order of 3 or more"
+    elif method != "profile" and not standardize:
+        advice += f". This form also needs {panel.names[0]} to be in the index: reorder, or use standardize=True"
     return panel.noting(
         warn(
             f"The index is weakly identified (strength {fit.strength:.1f}, where {STRONG:.0f} is needed), so its "
             f"direction is mostly noise and its errors are not valid. {advice}."
         )
     )
+
+
+def _check_fit(panel: Panel, fit: kernels.SingleIndexFit, method: str) -> Panel:
+    """Warn where a polynomial link is a poor approximation, whose error then biases the index."""
+    basis, (ratio, count) = fit.curve.basis, np.asarray(fit.lack_of_fit)
+    if fit.link_order > 2 and (fit.complete.all() or method != "profile"):
+        white = (panel.x - basis.mean) @ basis.whitening.T
+        farthest = np.sqrt(np.einsum("itk,itk->it", white, white).max(where=panel.observed, initial=0))
+        if farthest > np.sqrt(len(panel.names)) + np.sqrt(2 * np.log(panel.nobs)) + _OUTLYING:
+            note = f"Some rows lie up to {farthest:.0f} standard deviations from the rest and dominate the polynomial"
+            advice = "Transform skewed regressors, as by a log, or trim them."
+            return panel.noting(warn(f"{note}, so the index may be far off and its errors too small. {advice}"))
+    if method == "profile" and count >= 1 and ratio > 2 and special.fdtrc(count, float(fit.df_resid), ratio) < 1e-4:
+        note = f"The link fits much worse than the unrestricted polynomial (F = {ratio:.1f})"
+        causes = "The data may not have a single index, the order may be too low, or the minimum may be a local one."
+        return panel.noting(warn(f"{note}, so the errors are not valid. {causes}"))
+    return panel
 
 
 def _trimmed(fit: kernels.SingleIndexFit, n_regressors: int) -> Any:

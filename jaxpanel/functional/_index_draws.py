@@ -18,10 +18,10 @@ from jaxpanel.functional._single_index import raw_coordinates
 from jaxpanel.inference._covariance import cluster_sums
 from jaxpanel.inference._resampling import Draw, Sample
 from jaxpanel.ops._averages import pooled_moments, unit_weights
-from jaxpanel.ops._hermite import Hermite, count_terms, hermite_terms, reexpansion, whitening
+from jaxpanel.ops._hermite import Hermite, count_terms, hermite_terms, reexpansion
 from jaxpanel.ops._kernel import root
 from jaxpanel.ops._moments import project_series
-from jaxpanel.ops._solve import noise_floor, symmetric_inverse
+from jaxpanel.ops._solve import noise_floor, symmetric_inverse, whitening
 
 
 class Held(NamedTuple):

@@ -49,7 +49,7 @@ class Reading(NamedTuple):
     """To a vector along the index."""
     slope: Float[Array, "d Q"]
     """To the first-order coefficients."""
-    used: Float[Array, "Q Q"]
+    used: Float[Array, "U Q"]
     """To the coefficients that the index is read from."""
 
 
@@ -109,6 +109,7 @@ def closed_form(
         gradient = gradient_coefficients(used @ fit.coefficients, terms)
         shared = unit(leading_eigen(gradient @ gradient.T, 1).vectors[:, 0] @ gradient)
     pointer, slope = raised_coefficients(shared, terms) @ change, change[1 : 1 + terms.powers.shape[1]]
+    used = pointer if pivot else used
     if coordinates is None:
         return Reading(pointer, slope, used)
     return Reading(coordinates.inverse.T @ pointer, coordinates.inverse.T @ slope, used)

@@ -143,7 +143,7 @@ def ridge_on_basis(
     allowed = UNIT_COVARIANCES if heterogeneous else SANDWICHES
     check_option("cov", cov := cov or allowed[0], allowed)
     if heterogeneous:
-        units = UnitRidge(design.basis, space, time, cov, lags).fit(y, x, mask, penalty, undersmooth)
+        units = UnitRidge(design.basis, space, time, cov, lags).fit(*design[:4], penalty, undersmooth)
         return combine(units, *design[:5])
 
     sums, count = totals(design), len(design.linear)

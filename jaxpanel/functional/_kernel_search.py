@@ -74,7 +74,7 @@ def _criterion(design: Design, heterogeneous: bool, penalty: Any, most: int) -> 
     points, valid = candidate_points(design.x, design.mask, design.weights, 1024)
 
     def of_units(basis: KernelSum) -> Array:
-        scores = UnitRidge(basis, design.space, None, "classical", None).fit(*design[:3], penalty, 1.0).tuning.gcv
+        scores = UnitRidge(basis, design.space, None, "classical", None).fit(*design[:4], penalty, 1.0).tuning.gcv
         return divide(
             design.weights @ jnp.where(jnp.isfinite(scores), scores, 0),
             design.weights @ jnp.isfinite(scores).astype(scores.dtype),

@@ -53,6 +53,8 @@ class _Quasi(NamedTuple):
     sigma2: Float[Array, ""]
     effect_variance: Float[Array, ""]
     df_between: Float[Array, ""]
+    between: Bool[Array, "d"]
+    """Which regressors vary between units."""
 
 
 def with_constant(array: Array, axis: int, value: float = 0.0) -> Array:
@@ -96,7 +98,7 @@ def _quasi_demean(moments: Moments, weights: Float[Array, "N"]) -> _Quasi:
         with_constant(with_constant(moments.gram, 1), 2) + lengths[:, None, None] * levels[:, None] * levels[:, :, None]
     )
     quasi = Moments(gram, with_constant(moments.means, 1, 1.0), with_constant(moments.spread, 1), lengths, lengths)
-    return _Quasi(quasi, levels, centre, sigma2, effect_variance, df_between)
+    return _Quasi(quasi, levels, centre, sigma2, effect_variance, df_between, kept)
 
 
 def _coefficients(params: Array, cov: Array, centre: Array, restrict: Restriction | None) -> tuple[Array, Array]:
@@ -153,12 +155,13 @@ def hausman(
     check_panel(y, x, mask)
     check_option("cov", cov, ("classical", "cluster"))
     counts, moments = unit_weights(y, weights), project(*substitute(restrict, y, x, mask), None, mask).moments
-    quasi, size = _quasi_demean(moments, counts).moments, moments.gram.shape[1] - 1
+    (quasi, *_, between), size = _quasi_demean(moments, counts), moments.gram.shape[1] - 1
     spread, scale = counts @ quasi.spread, counts @ quasi.size
     if cov == "classical":
         fixed, fixed_cov, _, kept = _within(moments, counts)
         random, bread, squares, _ = _regress(jnp.tensordot(counts, quasi.gram, 1), spread, scale)
-        units = divide(1.0, root(jnp.diagonal(fixed_cov)))
+        kept &= between  # The contrasts of the others, such as period dummies, follow from these.
+        units = divide(1.0, root(jnp.where(kept, jnp.diagonal(fixed_cov), 0)))
         gap = (fixed_cov - squares / (counts @ quasi.nobs - size - 1) * bread[1:, 1:]) * jnp.outer(units, units)
         gap, contrast = gap + jnp.diag((~kept).astype(y.dtype)), (fixed - random[1:]) * units
         values, vectors = leading_eigen(gap, size)

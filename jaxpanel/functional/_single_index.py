@@ -26,8 +26,9 @@ from jaxpanel.functional._proxies import average_space
 from jaxpanel.inference._covariance import SANDWICHES
 from jaxpanel.inference._resampling import Sample
 from jaxpanel.ops._averages import pooled_moments, unit_weights
-from jaxpanel.ops._hermite import Hermite, whitening
+from jaxpanel.ops._hermite import Hermite
 from jaxpanel.ops._kernel import Mask, Time, Weights, check_panel, divide, kernel, root
+from jaxpanel.ops._solve import whitening
 
 METHODS = ("closed_form", "profile")
 COVARIANCES = ("driscoll_kraay", *(cov for cov in SANDWICHES if cov != "driscoll_kraay"), "paper")
@@ -61,6 +62,8 @@ class SingleIndexFit(NamedTuple):
     first_order: Float[Array, "d"]
     """The first-order coefficients, which are c1 times the index, in the regressors' own units."""
     first_order_cov: Float[Array, "d d"]
+    lack_of_fit: Float[Array, "2"]
+    """The F ratio of the link against the unrestricted polynomial of its order, and its restrictions."""
     converged: Bool[Array, ""]
     iterations: Int[Array, ""]
     status: Status
@@ -161,6 +164,9 @@ def single_index(
     restricted, link = _curves(index, turn, free, variance, failed)
     used, slope = index.reading.used, basis.whitening.T @ index.reading.slope
     strength = divide(((used @ fit.coefficients) ** 2).sum(), jnp.trace(sandwich(used)))
+    gap = fit.coefficients - index.link.terms @ index.link.coefficients
+    restrictions = sums.dof - df_resid - (jnp.asarray(fit.order).astype(y.dtype) + x.shape[2] - 2)
+    excess = divide(gap @ fit.gram @ gap * df_resid, restrictions * fits.squares[higher])
     return SingleIndexFit(
         params=unit(vector) + failed,
         cov=sandwich(jacobian) + failed,
@@ -178,6 +184,7 @@ def single_index(
         strength=divide(1.0, jnp.trace(sandwich(turn))) if method == "profile" else strength,
         first_order=slope @ fit.coefficients,
         first_order_cov=sandwich(slope),
+        lack_of_fit=jnp.stack([excess, restrictions]),
         converged=index.converged,
         iterations=index.iterations,
         status=normal.status,

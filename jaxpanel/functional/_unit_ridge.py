@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Bool, Float
 
 from jaxpanel.functional._curve import Curve
@@ -18,7 +19,7 @@ from jaxpanel.ops._kernel import Mask, divide, kernel, precise, root
 from jaxpanel.ops._lapack import eigh
 from jaxpanel.ops._projection import Annihilator, demean, orthonormal_rows
 from jaxpanel.ops._rkhs import Anchors, KernelSum
-from jaxpanel.ops._solve import noise_floor, symmetric_inverse
+from jaxpanel.ops._solve import noise_floor, symmetric_inverse, whitening
 
 
 @jax.custom_jvp
@@ -50,6 +51,8 @@ class Solved(NamedTuple):
     """The expected sum of squared residuals over the errors' variance."""
     identified: Bool[Array, ""]
     tuning: Tuning
+    shrinkage: Float[Array, "K R"]
+    """The coefficients' bias is this times the true curve's coordinates in the kernel's norm."""
 
 
 @jax.tree_util.register_dataclass
@@ -62,6 +65,8 @@ class UnitRidge:
     time: Any
     cov: str = field(metadata={"static": True})
     lags: int | None = field(metadata={"static": True})
+    typical: Any = None
+    """The geometric mean of the penalties of the units whose curves are not flat, once they are fitted."""
 
     def solve(self, y: Array, x: Array, mask: Array | None, penalty: Any, undersmooth: Array | float = 1.0) -> Solved:
         """Fit one unit, at the given penalty or its own by GCV."""
@@ -95,6 +100,10 @@ class UnitRidge:
         weights = unpenalised_out(unpenalised_out(inverse).T) if dual else inverse @ block
         smoother = jnp.concatenate([slopes - slopes @ curved.T @ weights, weights])
         kept_share = ridge / (jnp.maximum(values, 0) + ridge)
+        lost = -ridge * inverse
+        if dual:
+            prior = whitening(series[1 + count :]).T
+            lost = weights @ (curved.T @ prior) - prior
         return Solved(
             basis,
             centred[1:],
@@ -108,11 +117,25 @@ class UnitRidge:
             & (dof > 1)
             & (jnp.trace(gram) > noise_floor((curved**2).sum(), (series[1 + count :] ** 2).sum())),
             tuning,
+            jnp.concatenate([-slopes @ curved.T @ lost, lost]),
         )
 
     def curve(self, own: tuple[Array, Array], x: Array, mask: Array | None) -> Curve:
-        """A unit's curve from its outcome and its penalty."""
-        return self._curve(self.solve(own[0], x, mask, own[1]), mask)
+        """A unit's curve from its outcome and its penalty.
+
+        The default covariance adds the expected square of the penalty's bias, as Wahba's (1983) intervals do.
+        """
+        unit = self.solve(own[0], x, mask, own[1])
+        curve = self._curve(unit, mask)
+        if self.cov != "hac_leverage":
+            return curve
+        # Where GCV flattens a curve its prior has no variance, so no unit's prior is tighter than the typical one.
+        ridge = jnp.minimum(own[1], self.typical) * (len(x) if mask is None else mask.sum().astype(x.dtype))
+        prior = divide(unit.resids @ unit.resids, unit.df_resid * ridge) * jnp.eye(
+            unit.shrinkage.shape[1], dtype=x.dtype
+        )
+        smoother = jnp.concatenate([unit.smoother, unit.shrinkage], axis=1)
+        return curve._replace(cov=block_diag(curve.cov, prior), smoother=smoother)
 
     def _curve(self, unit: Solved, mask: Array | None) -> Curve:
         nobs = jnp.asarray(len(unit.resids) if mask is None else mask.sum()).astype(unit.resids.dtype)
@@ -126,7 +149,7 @@ class UnitRidge:
         size = x.shape[1] if self.basis.anchors is None else len(self.basis.anchors.points)
         return (size + x.shape[2]) * max(size, x.shape[1])
 
-    def fit(self, y: Array, x: Array, mask: Mask, penalty: Any, undersmooth: Array | float) -> UnitFit:
+    def fit(self, y: Array, x: Array, mask: Mask, weights: Array, penalty: Any, undersmooth: Array | float) -> UnitFit:
         """Fit every unit. A curve is too large to keep, so what is kept is enough to solve for it again."""
         count = len(linear_columns(self.basis.smooth, x.shape[2]))
 
@@ -135,7 +158,12 @@ class UnitRidge:
             return UnitFit(None, unit.coefficients[:count], unit.resids, unit.df_resid, unit.identified, unit.tuning)
 
         units = map_units(lambda block: jax.vmap(one)(*block), (y, x, mask), width=self.width(x))
-        return units._replace(curve=UnitCurves((y, units.tuning.penalty), self))
+        counts = jnp.where(units.identified & (units.tuning.edge < 1), weights, 0)
+        logs = jnp.log(units.tuning.penalty)
+        typical = jnp.where(
+            counts.any(), jnp.exp(divide(counts @ jnp.where(counts > 0, logs, 0), counts.sum())), jnp.inf
+        )
+        return units._replace(curve=UnitCurves((y, units.tuning.penalty), replace(self, typical=typical)))
 
 
 def _squared_norm(matrix: Array, eigenvalues: Array) -> Array:

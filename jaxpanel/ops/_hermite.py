@@ -9,11 +9,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxpanel.ops._basis import Groups
-from jaxpanel.ops._kernel import divide, epsilon, root
 
 
 class Terms(NamedTuple):
@@ -91,19 +89,6 @@ class Hermite:
             table.append(w * table[-1] * m**-0.5 - table[-2] * (1 - 1 / m) ** 0.5)
         rows = _products(jnp.stack(table), self.terms)[1 - self.constant :]
         return rows if on is None else rows * on[0]
-
-
-def whitening(cov: Float[Array, "d d"]) -> Float[Array, "d d"]:
-    """The inverse of a covariance's Cholesky factor, with a zero row for a variable that earlier ones determine."""
-    places, floor = jnp.arange(len(cov)), epsilon(cov) ** 0.75 * jnp.diagonal(cov)
-
-    def add(k: Array, rows: Array) -> Array:
-        square = rows[k] @ cov @ rows[k]
-        unit, here = divide(rows[k], root(jnp.where(square > floor[k], square, 0))), k.astype(places.dtype)
-        later = jnp.where(places > here, rows @ (cov @ unit), 0)
-        return jnp.where((places == here)[:, None], unit[None], rows - later[:, None] * unit[None])
-
-    return lax.fori_loop(0, len(cov), add, jnp.eye(len(cov), dtype=cov.dtype))
 
 
 def reexpansion(shift: Float[Array, "d"], matrix: Float[Array, "d d"], terms: Terms) -> Float[Array, "Q Q"]:

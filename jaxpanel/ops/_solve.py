@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxpanel.ops._kernel import divide, epsilon
+from jaxpanel.ops._kernel import divide, epsilon, root
 
 
 class Inverse(NamedTuple):
@@ -51,6 +51,19 @@ def symmetric_inverse(gram: Float[Array, "*batch K K"], floor: Float[Array, "*ba
 
     inverse = -lax.fori_loop(0, size, sweep, matrices).transpose(2, 0, 1).reshape(gram.shape)
     return Inverse(inverse, jnp.diagonal(inverse, axis1=-2, axis2=-1) > 0)
+
+
+def whitening(cov: Float[Array, "d d"]) -> Float[Array, "d d"]:
+    """The inverse of a covariance's Cholesky factor, with a zero row for a variable that earlier ones determine."""
+    places, floor = jnp.arange(len(cov)), epsilon(cov) ** 0.75 * jnp.diagonal(cov)
+
+    def add(k: Array, rows: Array) -> Array:
+        square = rows[k] @ cov @ rows[k]
+        unit, here = divide(rows[k], root(jnp.where(square > floor[k], square, 0))), k.astype(places.dtype)
+        later = jnp.where(places > here, rows @ (cov @ unit), 0)
+        return jnp.where((places == here)[:, None], unit[None], rows - later[:, None] * unit[None])
+
+    return lax.fori_loop(0, len(cov), add, jnp.eye(len(cov), dtype=cov.dtype))
 
 
 def matvec(matrix: Float[Array, "*batch K L"], vector: Float[Array, "*#batch L"]) -> Float[Array, "*batch K"]:

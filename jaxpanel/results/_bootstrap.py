@@ -133,6 +133,8 @@ class Bootstrap(Tabulated):
         facts += [("Draws", f"seed {self.seed}, {self.n_failed:,} failed"), ("Intervals", method)]
         if held := self.fit._resampling.held_fixed:
             facts.append(("Held fixed", held))
+        if (self._valid.sum() + 1) * (1 - level) < 4:
+            facts.append(("Caution", f"too few draws to place the ends of {100 * level:g}% intervals"))
         headings = {"estimate": "Estimate", "std_error": "Std. error", **interval_headings(level)}
         return estimates_summary(
             self.fit._title, facts, self._summary_table(level, method), headings, self.fit.notes + self.notes
@@ -150,7 +152,7 @@ class Bootstrap(Tabulated):
             axis.axvline(row["lower"], label=f"{100 * level:g}% interval", **style(1))
             axis.axvline(row["upper"], **style(1))
             axis.set(xlabel=plain(name), ylabel="Draws")
-        axes[0].legend(frameon=False, fontsize="small")
+        axes[0].legend(frameon=False, fontsize="small", loc="lower left", bbox_to_anchor=(0, 1), ncols=2)
         return returned(axes)
 
     def __repr__(self) -> str:

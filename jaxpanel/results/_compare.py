@@ -8,7 +8,7 @@ from typing import Any, Literal, TypeAlias, get_args
 
 import pandas as pd
 
-from jaxpanel._errors import PanelError, check_count, check_flag, check_level, check_option, suggestion
+from jaxpanel._errors import PanelError, check_count, check_flag, check_level, check_option, listing, suggestion
 from jaxpanel.results._bootstrap import Bootstrap, IntervalMethod
 from jaxpanel.results._plotting import plot_coefficients
 from jaxpanel.results._result import Result
@@ -58,7 +58,8 @@ def compare(
         stars: Whether to mark the estimates whose 90%, 95% and 99% intervals exclude zero.
         digits: The decimals. Numbers that they would hide are written with an exponent.
         terms: The coefficients to show, in this order. By default all.
-        labels: Text to show instead of a coefficient's or an outcome's name.
+        labels: Text to show instead of a coefficient's or an outcome's name. Terms of different models with
+            the same text share a row.
         title: A line above the table.
         notes: Whether to repeat the fits' own notes, on dropped rows for instance, under the table.
 
@@ -77,19 +78,19 @@ def compare(
     fits = {name: model.fit if isinstance(model, Bootstrap) else model for name, model in named.items()}
     tables = {name: _tidy(model, level, method) for name, model in named.items()}
     terms = _chosen(terms, tables.values())
-    labels = _checked_labels(labels, terms)
+    tables = {name: table.loc[[term for term in terms if term in table.index]] for name, table in tables.items()}
+    labels = _checked_labels(labels, tables.values())
 
     cells = {
-        name: _cells(table, _stars(named[name], method) if stars else {}, show, digits)
+        name: _cells(table, _stars(named[name], method) if stars else {}, labels, show, digits)
         for name, table in tables.items()
     }
     rows = [
         (heading, *(column.get(term, ("", ""))[line] for column in cells.values()))
-        for term in terms
-        for line, heading in enumerate((labels.get(term, term), ""))
+        for term in dict.fromkeys(labels.get(term, term) for term in terms)
+        for line, heading in enumerate((term, ""))
     ]
-    shown = {name: table.loc[[term for term in terms if term in table.index]] for name, table in tables.items()}
-    frame = pd.concat({name: table.rename(labels) for name, table in shown.items()}, names=["model", "term"])
+    frame = pd.concat({name: table.rename(labels) for name, table in tables.items()}, names=["model", "term"])
     under = [_legend(show, level, stars)] * bool(terms) + _shared_notes(named, tables, method, notes)
     footer = _footer(fits, labels)
     return Comparison(str(title), (), ("", *named), (*rows, *footer), tuple(under), frame, (len(rows),), _level=level)
@@ -123,13 +124,16 @@ def _chosen(terms: Sequence[str] | None, tables: Iterable[pd.DataFrame]) -> list
     return chosen
 
 
-def _checked_labels(labels: Mapping[str, str] | None, terms: list[str]) -> dict[str, str]:
+def _checked_labels(labels: Mapping[str, str] | None, tables: Iterable[pd.DataFrame]) -> dict[str, str]:
     """Labels for names that no model has are allowed, so that one dictionary can serve a whole paper."""
     if labels is not None and not isinstance(labels, Mapping):
         raise PanelError('labels must be a dictionary, such as {"log(price)": "Price"}.')
     text = {name: str(label) for name, label in (labels or {}).items()}
-    if len({text.get(term, term) for term in terms}) < len(terms):
-        raise PanelError("`labels` gives two coefficients the same text.")
+    for table in tables:
+        if (same := table.rename(text).index.duplicated(keep=False)).any():
+            raise PanelError(
+                f"`labels` gives two coefficients of one model the same text: {listing(table.index[same])}."
+            )
     return text
 
 
@@ -145,13 +149,15 @@ def _stars(model: Model, method: IntervalMethod) -> dict[str, str]:
     return {term: "*" * count for term, count in counts.items()}
 
 
-def _cells(table: pd.DataFrame, stars: Mapping[str, str], show: str, digits: int) -> dict[str, tuple[str, str]]:
+def _cells(
+    table: pd.DataFrame, stars: Mapping[str, str], labels: Mapping[str, str], show: str, digits: int
+) -> dict[str, tuple[str, str]]:
     """For each term, its estimate and what stands under it."""
     cells = {}
     for term, *values in table.itertuples():
         estimate, error, lower, upper = (number(value, digits) for value in values)
         under = f"[{lower}, {upper}]" * bool(lower) if show == "interval" else f"({error})" * bool(error)
-        cells[term] = (estimate + stars.get(term, ""), under)
+        cells[labels.get(term, term)] = (estimate + stars.get(term, ""), under)
     return cells
 
 

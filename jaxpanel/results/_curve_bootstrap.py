@@ -123,7 +123,7 @@ class CurveBootstrap(Bootstrap):
 
         def line(axis: Any, each: Any, values: np.ndarray) -> None:
             query = curve_query(panel, grid(values), each.label)
-            pointwise, uniform = (self._bands(query, level, "percentile", flag) for flag in (False, True))
+            pointwise, uniform = (self._bands(query, level, "normal", flag) for flag in (False, True))
             draw_band(axis, grid(values), pointwise, level, uniform)
 
         return plot_terms(panel, term, ax, line, lambda each, points: self.fit.curve(points, term=each.label))

@@ -60,7 +60,7 @@ def _draw_surface(axis: Any, values: Float[np.ndarray, "n 2"], evaluate: Callabl
     heights = np.full(len(points), np.nan)
     heights[near] = evaluate(points[near])["estimate"]
     filled = axis.contourf(across, up, heights.reshape(across.shape), levels=10, cmap="cividis")
-    axis.plot(*_thinned(values, 500).T, ".", color="white", markersize=1.5, alpha=0.6, scalex=False, scaley=False)
+    axis.plot(*_thinned(values, 500).T, ".", color="black", markersize=1.5, alpha=0.4, scalex=False, scaley=False)
     return filled
 
 
@@ -83,6 +83,7 @@ def plot_terms(
             filled = _draw_surface(axis, values, lambda points, each=each: surface(each, points))  # type: ignore[misc]
             axis.figure.colorbar(filled, ax=axis, label=effect)
             axis.set(xlabel=names[0], ylabel=names[1])
+            axis.set_title("Dots are data. Blank where there are none nearby.", fontsize="small")
             continue
         line(axis, each, values[:, 0])
         draw_rug(axis, values[:, 0])

@@ -52,6 +52,7 @@ class FrontierBootstrap(Bootstrap):
         }
         table = pd.DataFrame(columns | {"lower": lower, "upper": upper})
         if check_flag("by_period", by_period):
+            fit._warn_of_turnover()
             return table.iloc[:-1].set_axis(fit._panel.periods)
         return table.iloc[-1:].set_axis(["all rows"])
 
@@ -102,6 +103,14 @@ class FrontierResult(EffectsResult):
             raise PanelError(f"trim={trim} leaves fewer than two units: nearly all are extreme in some period.")
         return np.broadcast_to(scores, self._panel.y.shape)
 
+    def _warn_of_turnover(self) -> None:
+        if (mask := self._panel.mask) is not None:
+            counts = mask.sum(0)
+            warn(
+                f"The units differ between periods ({counts.min():,} to {counts.max():,} are observed), so efficiency "
+                "over time also reflects which units enter and leave. jaxpanel.balance() keeps one set."
+            )
+
     def _averages(self, frontier: Frontier | None, trim: float) -> Float[np.ndarray, "T+1"]:
         scores = np.ma.masked_invalid(np.where(self._panel.observed, self._scores(frontier, trim), np.nan))
         return np.append(scores.mean(0).filled(np.nan), scores.mean())
@@ -150,12 +159,14 @@ class FrontierResult(EffectsResult):
 
     def average_efficiency(self, frontier: Frontier | None = None, *, trim: float = 0.0) -> pd.Series:
         """The mean of `efficiency` in each period. `bootstrap().average_efficiency()` adds intervals."""
+        self._warn_of_turnover()
         return pd.Series(self._averages(frontier, trim)[:-1], self._panel.periods, name="average_efficiency")
 
     def plot_efficiency(
         self, frontier: Frontier | None = None, *, trim: float = 0.0, units: Sequence[Hashable] = (), ax: Any = None
     ) -> Any:
         """Draw the units' efficiency and its average over time, name those in `units`, and return the axes."""
+        self._warn_of_turnover()
         return self._plot_paths(self._scores(frontier, trim), "Technical efficiency", units, ax, average=True)
 
     def _summary_table(self, level: float) -> pd.DataFrame:

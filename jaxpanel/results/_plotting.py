@@ -89,5 +89,5 @@ def plot_coefficients(tables: Mapping[str, pd.DataFrame], level: float, ax: Any)
     axes.set_yticks(range(len(names)), [plain(name) for name in names])
     axes.set(ylim=(len(names) - 0.5, -0.5), xlabel=f"Estimate and {100 * level:g}% interval")
     if len(tables) > 1:
-        axes.legend(frameon=False)
+        axes.legend(frameon=False, fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
     return axes

@@ -85,6 +85,7 @@ class SCCEResult(CCEResult):
                 rows.index, rows["lower"], rows["upper"], color="0.85", label=f"{100 * level:g}% interval"
             )
             axis.plot(rows.index, rows["estimate"], label="Estimate", **style(0, marker=True))
+            axis.axvline(self.knots, label="Used", linewidth=1, **style(1))
             axis.set(xlabel="Knots", ylabel=plain(name), xticks=rows.index)
         axes[0].legend(frameon=False, fontsize="small")
         return returned(axes)

@@ -64,7 +64,9 @@ class SingleIndexBootstrap(CurveBootstrap):
     def plot(self, level: float = 0.95, *, term: str | None = None, ax: Any = None) -> Any:
         """Draw the link with its pointwise and uniform bands, and return the axes."""
         _refuse_term(term)
-        return self.fit._plot_link(self.link(level=level), self.link(level=level, uniform=True), level, ax)
+        return self.fit._plot_link(
+            self.link(level=level, method="normal"), self.link(level=level, uniform=True), level, ax
+        )
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -160,6 +162,8 @@ class SingleIndexResult(CurveResult):
     def first_order_test(self) -> HypothesisTest:
         """A Wald test that c1, the link's first Hermite coefficient, is zero, as it is for a symmetric link."""
         fit, size = self._fit, len(self._names)
+        if np.any(fit.unrestricted.unidentified):
+            raise PanelError("The first-order coefficients are not identified when a regressor takes few values.")
         null = "the link's first-order coefficient c1 is zero"
         reference = {"df": self._variance.df, "scale": self._variance.scale}
         return wald_test(fit.first_order, fit.first_order_cov, np.eye(size), np.zeros(size), null=null, **reference)  # type: ignore[arg-type]

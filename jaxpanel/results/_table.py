@@ -152,13 +152,19 @@ class Summary:
             # Without a width of its own, the text leaves the columns evenly spread.
             return rf"\rlap{{\parbox[t]{{\linewidth}}{{\raggedright\strut {text}\strut}}}} \\"
 
+        def cell(column: int, text: str) -> str:
+            if len(text) <= (16 if column else 22) or " " not in text or text.startswith("["):
+                return _latex(text)
+            box = r"{6.5em}{\raggedleft" if column else r"{9.5em}{\raggedright"  # Long names wrap, so that it fits.
+            return rf"\parbox[t]{box}\strut {_latex(text)}\strut}}"
+
         above = [wide(rf"\textbf{{{_latex(self.title)}}}")] * bool(self.title)
         above += [wide(_latex(f"{name}: {value}")) for name, value in self._facts]
         layout = rf"@{{\extracolsep{{\fill}}}}l{'r' * (columns - 1)}@{{\hspace{{1.5em}}}}"
         lines = [rf"\noindent\begin{{tabular*}}{{\linewidth}}{{{layout}}}", r"\toprule", *above]
         for place, row in enumerate((self._header, *self._rows) if self._rows else (), -1):
             ruled = place in (0, *self._rules) or (place < 0 and bool(above))
-            lines += [r"\midrule"] * ruled + [" & ".join(map(_latex, row)) + r" \\"]
+            lines += [r"\midrule"] * ruled + [" & ".join(map(cell, range(columns), row)) + r" \\"]
         lines += [r"\bottomrule", *(wide(rf"\footnotesize {_latex(note)}") for note in self.notes), r"\end{tabular*}"]
         return "\n".join(lines) + "\n"
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -47,6 +48,7 @@ class HeterogeneousBootstrap(Bootstrap):
 
     def _bands(self, query: Query, level: float, method: str, uniform: bool) -> pd.DataFrame:
         plan, panel = self.fit._resampling, self.fit._panel
+        self.fit._mean_table(query, level)  # For its warning: the draws share the estimate's bias.
         plan = plan._replace(tuning=(plan.tuning[0], (query.points, query.direction, query.on)))
         options: dict[str, Any] = {
             "scheme": self.scheme,
@@ -97,8 +99,8 @@ class HeterogeneousResult(SmoothResult):
     _unit_params: Float[np.ndarray, "N P"]
     _unit_df: Float[np.ndarray, "N"]
     """The degrees of freedom of each unit's t distribution."""
-    _doubt: str | None = None
-    """Why the units' own intervals are too short, if they are."""
+    _rougher: UnitCurves | None = None
+    """For penalised curves, the same with far less penalty, against which the bias of their mean is judged."""
 
     _bootstrap_class: ClassVar[type[Bootstrap]] = HeterogeneousBootstrap
 
@@ -107,17 +109,18 @@ class HeterogeneousResult(SmoothResult):
         """Each unit's own slopes on the linear terms."""
         return pd.DataFrame(np.array(self._unit_params), self._panel.units, self.params.index)
 
-    def _values(self, query: Query, points: Any, units: Any = slice(None)) -> tuple[np.ndarray, np.ndarray]:
-        own, x, mask = jax.tree.map(lambda leaf: leaf[units], (self._curves.own, self._panel.x, self._panel.mask))
-        curves = self._curves._replace(own=own)
+    def _values(
+        self, query: Query, points: Any, units: Any = slice(None), curves: Any = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        curves = curves or self._curves
+        own, x, mask = jax.tree.map(lambda leaf: leaf[units], (curves.own, self._panel.x, self._panel.mask))
+        curves = curves._replace(own=own)
         if points is not None:
             check_memory(8.0 * len(x) * points.shape[-2], "Every unit's curve at every point", "Use fewer points.")
         return run(unit_curves, curves, x, points, mask=mask, direction=query.direction, on=query.on)
 
     def _own(self, query: Query, level: float) -> pd.DataFrame:
         panel, critical = self._panel, critical_values(self._unit_df, level)[:, None]
-        if self._doubt:
-            warn(self._doubt)
         if query.frame is None:
             return labelled(panel, query, with_interval(*self._values(query, None), critical))
         units, (low, high) = units_of_points(panel, query.frame), unit_ranges(panel)
@@ -171,8 +174,22 @@ class HeterogeneousResult(SmoothResult):
         error = values.std(0, ddof=1) / np.sqrt(len(values))
         return with_interval(values.mean(0), error, critical_values(len(values) - 1, level))
 
+    def _checked_mean(self, values_of: Callable[[UnitCurves], np.ndarray], level: float) -> tuple[np.ndarray, ...]:
+        """The mean over units, with a warning if the penalty moves it by over half a standard error."""
+        columns = self._mean(values_of(self._curves), level)
+        if self._rougher is not None:
+            gaps = np.abs(values_of(self._rougher).mean(0) - columns[0]) / np.where(columns[1], columns[1], np.inf)
+            if gaps.max() > 0.5:
+                warn(
+                    "The penalty shrinks every unit's curve, and that bias does not average out: with far less of it "
+                    f"this mean moves by up to {gaps.max():.1f} standard errors, so its intervals cover less than they "
+                    "claim. For a mean over units, use a small `penalty` or sieve_cce."
+                )
+        return columns
+
     def _mean_table(self, query: Query, level: float) -> pd.DataFrame:
-        return labelled(self._panel, query, self._mean(self._values(query, query.points)[0], level))
+        columns = self._checked_mean(lambda curves: self._values(query, query.points, curves=curves)[0], level)
+        return labelled(self._panel, query, columns)
 
     def mean_curve(self, points: Any, level: float = 0.95, *, term: str | None = None) -> pd.DataFrame:
         """The mean-group curve: the mean of the units' curves, with errors from their dispersion."""
@@ -196,14 +213,20 @@ class HeterogeneousResult(SmoothResult):
             raise PanelError(
                 f"The weights are all zero in {counted(empty.sum(), 'unit')}, such as {panel.units[empty][0]}."
             )
-        estimate, error = run(unit_average_derivatives, self._curves, panel.x, panel.mask, shares)
         if not check_flag("by_unit", by_unit):
-            return estimates_frame(self._mean(estimate, level), names)
+            return estimates_frame(self._checked_mean(lambda curves: self._slopes(curves, shares)[0], level), names)
+        estimate, error = self._slopes(self._curves, shares)
         columns = with_interval(estimate, error, critical_values(self._unit_df, level)[:, None])
         return estimates_frame(columns, self._by_unit(names.rename("variable")))
 
+    def _slopes(self, curves: UnitCurves, shares: Float[np.ndarray, "N T"]) -> tuple[np.ndarray, np.ndarray]:
+        return run(unit_average_derivatives, curves, self._panel.x, self._panel.mask, shares)
+
     def _summary_table(self, level: float) -> pd.DataFrame:
-        return self._with_averages(self.tidy(level), self.average_derivative(level=level))
+        columns = self._mean(self._slopes(self._curves, 1.0 * self._panel.observed)[0], level)
+        return self._with_averages(
+            self.tidy(level), estimates_frame(columns, pd.Index(self._panel.names, dtype=object))
+        )
 
     def _shared_range(self, column: int) -> tuple[float, float]:
         """Where few units are extrapolated. It is empty if the units' values hardly overlap."""
@@ -226,5 +249,7 @@ class HeterogeneousResult(SmoothResult):
             if low < high:
                 points = np.linspace(low, high, len(points))
                 draw_band(axis, points, self.mean_curve(points, level, term=each.label), level, label="Mean")
+            else:
+                warn(f"The units' values of {each.label} hardly overlap, so the plot has no mean curve.")
 
         return plot_terms(panel, term, ax, line, lambda each, points: self.mean_curve(points, term=each.label))
