@@ -4,7 +4,6 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 import jaxpanel as jp
@@ -49,14 +48,6 @@ def _shares(
     return through_front_end(lambda key: design(key, *size), experiment, many)
 
 
-def _efficiency(name: str, design: Callable[..., Simulated], size: tuple[int, int], quick: bool) -> list[str]:
-    def experiment(frame: pd.DataFrame, panel: Simulated, number: int) -> list[Any]:
-        effects, boot = panel.truth["effects"], getattr(jp, name)("y ~ x1 + x2", frame, **IDS).bootstrap(DRAWS, number)
-        return [holds(boot.average_efficiency(), np.exp(effects - effects.max(0)).mean(0))]
-
-    return through_front_end(lambda key: design(key, *size), experiment, sample_counts(quick)[1])
-
-
 def _rejections(dgp: int, size: tuple[int, int], quick: bool) -> list[str]:
     def experiment(frame: pd.DataFrame, panel: Simulated, number: int) -> list[Any]:
         fit = jp.kss("y ~ x1 + x2", frame, **IDS)
@@ -67,7 +58,7 @@ def _rejections(dgp: int, size: tuple[int, int], quick: bool) -> list[str]:
 
 
 def tables(quick: bool) -> Iterator[Table]:
-    """The slopes, average efficiency, and KSS's test of constant effects."""
+    """The slopes, and KSS's test of constant effects."""
     rows = [
         [
             ", ".join([name, *options.values()]),
@@ -84,14 +75,6 @@ def tables(quick: bool) -> Iterator[Table]:
         "the default is the paper's."
     )
     yield Table("Slopes", HEADER, rows, note)
-
-    constant = partial(battese_coelli_design, eta=0.0)
-    cases = (("fixed_effects", constant), ("css", battese_coelli_design), ("kss", battese_coelli_design))
-    rows = [
-        [name, f"{n} x {t}", *_efficiency(name, design, (n, t), quick)] for name, design in cases for n, t in TRENDS
-    ]
-    note = "Each period's average against the best unit, in `battese_coelli_design`, with `eta=0` for fixed effects."
-    yield Table("Average efficiency", ("estimator", "N x T", "bootstrap", "warns"), rows, note)
 
     rows = [
         [f"DGP {dgp}", f"{n} x {t}", *_rejections(dgp, (n, t), quick)]

@@ -12,9 +12,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxpanel.ops._blocks import block_size, map_indices
-from jaxpanel.ops._efficiency import average_scores, technical_efficiency
+from jaxpanel.ops._efficiency import FRONTIERS, average_scores, technical_efficiency
 from jaxpanel.ops._kernel import Mask, divide, kernel, root
 from jaxpanel.ops._projection import Annihilator, annihilate, demean, orthonormal_rows
+
+_LEAD = (-3.5, 3.0)
+"""The range, in standard errors, by which a draw moves the best effect. Below zero it ties with those that it meets.
+
+It was set by simulation, so that intervals cover with half-normal, exponential and normal effects alike."""
 
 
 class EfficiencyErrors(NamedTuple):
@@ -43,7 +48,8 @@ def efficiency_errors(
     """One error for each bootstrap draw.
 
     Estimated effects are more spread out than true ones, which would hide how often noise makes the best
-    unit. They are shrunk to the true spread before they stand in for the truth.
+    unit. They are shrunk to the true spread before they stand in for the truth. The data cannot tell how far the
+    best unit leads, on which that noise depends most, so each draw also changes the lead at random.
 
     Args:
         key: A JAX random key.
@@ -78,11 +84,14 @@ def efficiency_errors(
 
     def draw(number: Array) -> tuple[Array, Array]:
         own = space if bases is None else Annihilator(bases[number], bases[number])
-        noise = sigma * effects_of(
-            jax.random.normal(jax.random.fold_in(key, number), resids.shape, resids.dtype), space
-        )
-        share = jnp.minimum(divide(centred(noise)[1], spread), 1)
-        truth = estimate - (1 - root(1 - share))[None] * gaps
+        keys = jax.random.split(jax.random.fold_in(key, number))
+        noise = sigma * effects_of(jax.random.normal(keys[0], resids.shape, resids.dtype), space)
+        variation = centred(noise)[1]
+        share = jnp.minimum(divide(variation, spread), 1)
+        truth = FRONTIERS[frontier] * (estimate - (1 - root(1 - share))[None] * gaps)
+        lead = jax.random.uniform(keys[1], (), resids.dtype, *_LEAD) * root(variation / cells.sum(0))
+        best = jnp.where(cells > 0, truth, -jnp.inf).max(0, keepdims=True)
+        truth = FRONTIERS[frontier] * jnp.where(truth >= best + jnp.minimum(lead, 0)[None], best + lead[None], truth)
         moved = effects_of(resids - x @ changes[number], own) - estimate
         return log_average(truth + moved + noise) - log_average(truth), share.mean()
 
