@@ -52,7 +52,7 @@ def make_draws(
     errors: bool = False,
 ) -> tuple[Draw, Draw]:
     """The statistic on the sample itself, and on each draw. Each device holds the sample and makes its own draws."""
-    from tqdm.auto import tqdm
+    from tqdm import tqdm
 
     statistic = plan.schemes[scheme]
     assert isinstance(statistic, Statistic)
