@@ -58,7 +58,9 @@ def _rows(n_units: int, n_periods: int, bootstrap: bool, quick: bool) -> Iterato
 
 def _warns(fit: functional.InteractiveFit) -> bool:
     bound = "ic2" if fit.n_factors == fit.factors.shape[1] else None
-    return bool(search_doubt(fit) or factor_doubt(fit, bound) or bias_doubt(fit, "ab", corrected=False, feedback=False))
+    return bool(
+        search_doubt(fit) or factor_doubt(fit, bound) or bias_doubt(fit, ["x1", "x2"], corrected=False, feedback=False)
+    )
 
 
 def tables(quick: bool) -> Iterator[Table]:

@@ -45,5 +45,5 @@ def explained_products(
         explained = own @ (own - left[0]).T
         return state[0].at[:, :, unit].set(explained), state[1].at[unit].set(rank[0]), state[2].at[unit].set(False)
 
-    start = (products, jnp.full(n_units, space.rank), wanted & ~(least > floor))
-    return lax.while_loop(lambda state: state[2].any(), redo, start)[:2]
+    first_state = (products, jnp.full(n_units, space.rank), wanted & ~(least > floor))
+    return lax.while_loop(lambda state: state[2].any(), redo, first_state)[:2]
