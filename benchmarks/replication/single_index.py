@@ -50,9 +50,9 @@ def tables(quick: bool) -> Iterator[Table]:
     note = (
         f"RMSE of the first coefficient, from {samples:,} samples, at the paper's order. The paper starts its profile "
         "method at the true index, and ours starts at the closed form. Tables 3 and 4, on Cigar, are "
-        "[in the manual](single-index.md#cigarette-demand). The cells of order 4 miss, because the exponential link gives "
-        "rare, huge outcomes that decide the RMSE: at 100 x 30 it falls from 0.031 to 0.016 without the worst 5 of "
-        "1,000 samples. Table 2's cell at 100 x 80 is above table 1's at 100 x 60, which we cannot explain."
+        "[in the manual](single-index.md#cigarette-demand). The cells of order 4 miss, because the exponential link "
+        "gives rare, huge outcomes that decide the RMSE: at 100 x 30 it falls from 0.031 to 0.016 without the worst 5 "
+        "of 1,000 samples. At 100 x 80 ours is the lower, in line with table 1 at the same order."
     )
     rows = [*_rows(UNIFORM_EFFECTS, False, samples), *_rows(CORRELATED_EFFECTS, True, samples)]
     header = ("table", "N x T", "order", "the paper's form", "standardised", "profile")

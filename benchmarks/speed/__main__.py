@@ -34,7 +34,9 @@ def _row(name: str, title: str) -> list[str]:
         for peer, time in result["peers"].items()
     ]
     times = [_seconds(result[key]) for key in ("first", "warm")]
-    return [title, *times, f"{result['peak'] / 1e9:.2f} GB", _seconds(limit) if limit else "", "; ".join(peers)]
+    row = [title, *times, f"{result['peak'] / 1e9:.2f} GB", _seconds(limit) if limit else "", "; ".join(peers)]
+    print(*row, sep=" | ", file=sys.stderr)
+    return row
 
 
 def main() -> None:

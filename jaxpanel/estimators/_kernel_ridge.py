@@ -164,6 +164,11 @@ def kernel_ridge(
             **tuned,
             **fields,
         )
+    if penalty is None and divisor == 1:
+        panel = panel.noting(
+            "The curve's intervals ignore the bias of smoothing and cover somewhat less than they claim, uniform bands "
+            "most of all. undersmooth=True lessens that bias, and sieve_cce has no penalty."
+        )
     penalised = np.arange(len(result.curve.coefficients)) >= n_linear
     kept = Held(result.curve.basis, penalised * result.tuning.penalty, ~penalised)  # type: ignore[arg-type]
     details.append(("Features", f"rank {choice.rank}, {result.effective_df:.1f} effective degrees of freedom"))

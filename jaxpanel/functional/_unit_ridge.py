@@ -15,7 +15,7 @@ from jaxpanel.inference._covariance import error_covariance
 from jaxpanel.ops._averages import standardize_columns, zero_masked
 from jaxpanel.ops._basis import features, linear_columns
 from jaxpanel.ops._blocks import map_units
-from jaxpanel.ops._kernel import Mask, divide, kernel, precise, root
+from jaxpanel.ops._kernel import Mask, divide, epsilon, kernel, precise, root
 from jaxpanel.ops._lapack import eigh
 from jaxpanel.ops._projection import Annihilator, demean, orthonormal_rows
 from jaxpanel.ops._rkhs import Anchors, KernelSum
@@ -102,7 +102,7 @@ class UnitRidge:
         kept_share = ridge / (jnp.maximum(values, 0) + ridge)
         lost = -ridge * inverse
         if dual:
-            prior = whitening(series[1 + count :]).T
+            prior = whitening(series[1 + count :] * (1 + epsilon(y) ** 0.5 * jnp.eye(len(y), dtype=y.dtype))).T
             lost = weights @ (curved.T @ prior) - prior
         return Solved(
             basis,
