@@ -92,7 +92,7 @@ def measure(case: Case) -> dict[str, Any]:
             np.testing.assert_allclose(
                 ours, theirs, rtol=0, atol=peer.tolerance * np.abs(ours).max(), err_msg=peer.name
             )
-        started.append((peer, seconds))
+        started.append((peer, seconds if seconds > 8 else np.inf))  # A shorter first call may be mostly loading.
     times = {"first": first, "warm": np.inf}
     for _ in range(3):  # In turns, so that a machine whose speed drifts treats all alike.
         time.sleep(0.2 * bool(started))  # The peers' BLAS threads spin for a moment after their last call.

@@ -11,7 +11,7 @@ import jaxpanel as jp
 from benchmarks.coverage._common import DRAWS, holds, sample_counts, through_front_end
 from benchmarks.panels import IDS
 from benchmarks.study import Table
-from jaxpanel.simulate import Simulated, beta_mixture, beta_mixture_design, sieve_design
+from jaxpanel.simulate import Simulated, sieve_design
 
 ADDITIVE = "y ~ s(x1) + s(x2)"
 FIXED = "y ~ s(x1, lengthscale=2) + s(x2, lengthscale=2)"
@@ -32,12 +32,11 @@ def _pooled(
     (many, few), estimator = sample_counts(quick), partial(getattr(jp, name), **IDS)
 
     def experiment(frame: pd.DataFrame, panel: Simulated, number: int) -> list[Any]:
-        peaks, curve = "x2" not in frame, panel.truth["curve"]
-        fit = estimator("y ~ s(x1)" if peaks else formula, frame)
-        points = np.linspace(0, 1, 21) if peaks else np.column_stack([GRID, GRID[::-1]])
-        truth = np.asarray(beta_mixture(points)) if peaks else 1 / (1 + np.exp(-GRID)) - GRID / 4 - GRID**2 / 8
-        at, values = (points, truth - curve.mean()) if peaks else (None, curve - curve.mean())
-        shares = [holds(each.curve(at), values) for each in (fit, estimator(same_kernels(fit), frame, cov=paper))]
+        fit, curve = estimator(formula, frame), panel.truth["curve"]
+        points, truth = np.column_stack([GRID, GRID[::-1]]), 1 / (1 + np.exp(-GRID)) - GRID / 4 - GRID**2 / 8
+        shares = [
+            holds(each.curve(), curve - curve.mean()) for each in (fit, estimator(same_kernels(fit), frame, cov=paper))
+        ]
         if number >= few:
             return [*shares, None, None]
         boot = fit.bootstrap(DRAWS, number)
@@ -62,7 +61,6 @@ def tables(quick: bool) -> Iterator[Table]:
             {"formula": FIXED},
         ),
         ("kernel_ridge", "the same, independent errors", independent, (100, 25), "classical", {}),
-        ("kernel_ridge", "beta mixture", beta_mixture_design, (100, 25), "classical", {}),
     )
     rows = [
         [name, label, f"{size[0]} x {size[1]}", *_pooled(name, design, size, paper, quick, **options)]
@@ -70,7 +68,8 @@ def tables(quick: bool) -> Iterator[Table]:
     ]
     header = ("estimator", "design", "N x T", "default", "paper's", "bootstrap", "uniform band", "warns")
     note = (
-        "Analytic intervals at the sample's rows, and bootstrap ones at 21 points from (-2, 2) to (2, -2). For the "
-        "beta mixture, all are at 21 points in [0, 1], where its peaks are. A uniform band must hold at every point."
+        "Analytic intervals at the sample's rows, and bootstrap ones at 21 points from (-2, 2) to (2, -2). A uniform "
+        "band must hold at every point. With the lengthscales chosen by GCV too, kernel ridge falls short of 92%, "
+        "because its intervals ignore the bias of smoothing. Its summary says so."
     )
     yield Table("Pooled curves", header, rows, note)

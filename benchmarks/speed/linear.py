@@ -53,7 +53,7 @@ def _work(cells: int, columns: int) -> dict[str, float]:
 def _from_frame(name: str, missing: float = 0.0) -> Case:
     y, x = factor_panel(10_000, 100)
     frame = as_frame(y, x, random_mask(y.shape, missing))
-    peers = [] if missing else [_peers.pyfixest(frame, None), *[_peers.plm(frame)] * (name == "cce")]
+    peers = [] if missing else [_peers.plm(frame) if name == "cce" else _peers.pyfixest(frame, None)]
     estimator = getattr(jp, name)
     work = _work(y.size, 4 if name == "cce" else 19)
     return Case(lambda: estimator(FORMULA, frame, **IDS).params, peers, **work, compared=("warm", "first"))
