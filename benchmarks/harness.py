@@ -5,6 +5,7 @@ import resource
 import sys
 import time
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -65,6 +66,8 @@ def best_time(work: Callable[[], Any], best: float = np.inf) -> float:
 
 def peak_bytes() -> float:
     """The most memory that this process has held."""
+    if (status := Path("/proc/self/status")).exists():  # On Linux, `getrusage` also counts the parent's peak.
+        return 1024.0 * int(status.read_text().split("VmHWM:")[1].split()[0])
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1.0 if sys.platform == "darwin" else 1024.0)
 
 

@@ -6,11 +6,13 @@ import os
 import platform
 import subprocess
 import sys
+import warnings
 from importlib.metadata import version
 from pathlib import Path
 
 from benchmarks.harness import machine_rates, measure
 from benchmarks.study import Table, modules, write_block
+from jaxpanel import PanelWarning
 
 HEADER = ("work", "first call", "warm", "peak memory", "limit", "peer, its time, and that time over ours")
 
@@ -26,7 +28,8 @@ def _row(name: str, title: str) -> list[str]:
 
     def ratios(time: float) -> str:
         return ", ".join(
-            f"**{time / result[key]:,.1f}**" + " (first call)" * (key == "first") for key in result["compared"]
+            f"**{time / result[key]:,.{1 + (time < result[key])}f}**" + " (first call)" * (key == "first")
+            for key in result["compared"]
         )
 
     peers = [
@@ -49,6 +52,7 @@ def main() -> None:
     options = parser.parse_args()
     for name, module in modules("benchmarks.speed", options.names):
         if options.case:
+            warnings.simplefilter("ignore", PanelWarning)
             print(json.dumps(measure(module.CASES[options.case]())))
             return
         rows = [_row(name, title) for title in module.CASES if options.k in title]
