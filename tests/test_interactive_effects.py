@@ -219,3 +219,11 @@ def test_holes_and_absorbed_regressors_are_named():
 def test_bad_options_are_refused(options, message):
     with pytest.raises(jp.PanelError, match=message):
         jp.interactive_effects(FORMULA, as_frame(*factor_arrays()), **IDS, **options)
+
+
+def test_factors_too_weak_to_be_chosen_are_reported():
+    with jax.enable_x64(True):
+        panel = jax.device_get(jp.simulate.interactive_effects_design(jax.random.key(0), 100, 20, error_sd=3.0))
+    with pytest.warns(jp.PanelWarning, match="No factor stands out"):
+        fit = jp.interactive_effects("y ~ x1 + x2", as_frame(panel.y, panel.x), **IDS)
+    assert fit.n_factors == 0 and (abs(fit.params - panel.params) > 3 * fit.std_errors).all()

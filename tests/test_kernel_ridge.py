@@ -217,8 +217,8 @@ def test_a_rank_cap_and_an_edge_are_reported(panel):
 
 
 def test_a_draw_equals_a_refit_with_the_same_tuning(panel, fit):
-    boot, grid = fit.bootstrap(3), [-1.0, 0.5]
     options = {"standardize": False, "penalty": fit.penalty}
+    boot, grid = jp.kernel_ridge(PAPER, panel[2], **IDS, **options).bootstrap(3), [-1.0, 0.5]
     refits = [jp.kernel_ridge(PAPER, redrawn(panel[2], boot.units(k)), **IDS, **options) for k in range(3)]
     slopes = np.array([refit.derivative("x1", grid).estimate for refit in refits])
     assert_allclose(boot.derivative("x1", grid).std_error, slopes.std(0, ddof=1), atol=1e-6)
@@ -247,19 +247,15 @@ def test_bad_models_are_refused(term, options, message, panel):
         jp.kernel_ridge(f"y ~ {term}", panel[2], **IDS, **options)
 
 
-def test_a_units_interval_adds_the_expected_bias_and_a_biased_mean_warns():
-    (y, x, _), penalty = curved_arrays(24, 22), 0.05
-    options = IDS | {"heterogeneous": True, "standardize": False, "penalty": penalty, "lags": 0}
-    maker, centre = residual_maker(proxies([x[:, :, 0]], np.ones(y.shape, bool))), np.eye(22) - 1 / 22
-    for lengthscale in (0.3, 3):  # The unit's own kernel matrix, and then low-rank features.
-        fit = jp.kernel_ridge(f"y ~ s(x1, lengthscale={lengthscale})", as_frame(y, x), **options)
-        gram = np.exp(-((np.subtract.outer(x[0, :, 0], x[0, :, 0]) / lengthscale) ** 2))
-        smoother = gram @ np.linalg.solve(maker @ gram + 22 * penalty * np.eye(22), maker)
-        left, missed = maker - maker @ smoother, centre @ (smoother - np.eye(22))
-        resids = left @ y[0]
-        noise = (centre @ smoother) ** 2 @ (resids / np.diagonal(left)) ** 2
-        bias = np.diagonal(missed @ gram @ missed.T) * (resids @ resids) / (left**2).sum() / (22 * penalty)
-        assert (fit.rank is None) == (lengthscale < 1)
-        assert_allclose(fit.curve().std_error[:22], np.sqrt(noise + bias), rtol=1e-6)
-    with pytest.warns(jp.PanelWarning, match="bias does not average out"):
-        fit.average_derivative()
+@pytest.mark.parametrize("missing", [0, 0.1])
+def test_a_draw_of_high_rank_equals_a_refit(missing):
+    frame, formula = as_frame(*curved_arrays(N, T, missing=missing)), "y ~ s(x1, lengthscale=0.5) + x2"
+    options = IDS | {"standardize": False, "penalty": 1e-3}
+    fit = jp.kernel_ridge(formula, frame, **options)
+    boot = fit.bootstrap(2)
+    refits = [jp.kernel_ridge(formula, redrawn(frame, boot.units(k)), **options) for k in range(2)]
+    slopes = np.array([refit.derivative("x1", [0.3]).estimate for refit in refits])
+    assert fit.rank > 32
+    assert_allclose(boot.draws, [refit.params for refit in refits], atol=1e-7)
+    assert_allclose(boot._std_errors[1], [refit.std_errors for refit in refits], atol=1e-7)
+    assert_allclose(boot.derivative("x1", [0.3]).std_error, slopes.std(0, ddof=1), atol=1e-6)

@@ -1,5 +1,6 @@
 """What the coverage studies share: the table's layout, and intervals from a covariance or from draws."""
 
+import sys
 import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -73,4 +74,6 @@ def through_front_end(
             warnings.simplefilter("always", PanelWarning)
             shares = experiment(as_frame(panel.y, panel.x), panel, number)
         rows.append([*(np.nan if share is None else np.mean(share) for share in shares), bool(caught)])
-    return ["" if np.isnan(mean) else f"{mean:.3f}" for mean in pd.DataFrame(rows, dtype=float).mean()]
+    cells = ["" if np.isnan(mean) else f"{mean:.3f}" for mean in pd.DataFrame(rows, dtype=float).mean()]
+    print(*cells, sep=" | ", file=sys.stderr)
+    return cells

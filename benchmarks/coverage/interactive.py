@@ -15,8 +15,23 @@ from jaxpanel.functional import _interactive
 from jaxpanel.inference._resampling import Sample, Statistic
 from jaxpanel.simulate import interactive_effects_design, replicate
 
-HEADER = ("errors", "N x T", "default", "paper's", "bias-corrected", "bootstrap", "warns", "factors chosen")
-ERRORS = {"independent": (1.0, 0.0, 0.0), "AR(0.6)": (1.0, 0.6, 0.0), "variance 4": (2.0, 0.0, 0.0)}
+HEADER = (
+    "errors",
+    "N x T",
+    "default",
+    "paper's",
+    "bias-corrected",
+    "bootstrap",
+    "warns",
+    "default, where it does not",
+    "factors chosen",
+)
+ERRORS = {
+    "independent": (1.0, 0.0, 0.0),
+    "AR(0.6)": (1.0, 0.6, 0.0),
+    "variance 4": (2.0, 0.0, 0.0),
+    "variance 9": (3.0, 0.0, 0.0),
+}
 
 
 def _rows(n_units: int, n_periods: int, bootstrap: bool, quick: bool) -> Iterator[list[str]]:
@@ -45,22 +60,27 @@ def _rows(n_units: int, n_periods: int, bootstrap: bool, quick: bool) -> Iterato
     for name, settings in ERRORS.items():
         every, errors, paper = jax.device_get(fits(jnp.array(settings)))
         std_errors = np.sqrt(np.diagonal(every.cov, axis1=1, axis2=2))
-        warns = np.mean([_warns(jax.tree.map(lambda leaf, k=k: leaf[k], every)) for k in range(len(errors))])
+        warns = np.array([_warns(jax.tree.map(lambda leaf, k=k: leaf[k], every)) for k in range(len(errors))])
         shares = (
             covers(errors, std_errors, n_units - 1),
             paper.mean(),
             covers(errors - every.bias, std_errors, n_units - 1),
         )
         drawn = coverage(resampled, few) if bootstrap and name == "independent" else [""]
-        cells = [*(f"{share:.3f}" for share in shares), *drawn, f"{warns:.2f}", f"{every.n_factors.mean():.1f}"]
+        silent = f"{covers(errors[~warns], std_errors[~warns], n_units - 1):.3f}" if (~warns).sum() >= 30 else ""
+        cells = [
+            *(f"{share:.3f}" for share in shares),
+            *drawn,
+            f"{warns.mean():.2f}",
+            silent,
+            f"{every.n_factors.mean():.1f}",
+        ]
         yield [name, f"{n_units} x {n_periods}", *cells]
 
 
 def _warns(fit: functional.InteractiveFit) -> bool:
-    bound = "ic2" if fit.n_factors == fit.factors.shape[1] else None
-    return bool(
-        search_doubt(fit) or factor_doubt(fit, bound) or bias_doubt(fit, ["x1", "x2"], corrected=False, feedback=False)
-    )
+    doubts = search_doubt(fit), factor_doubt(fit, "ic2", fit.factors.shape[1])
+    return any([*doubts, bias_doubt(fit, ["x1", "x2"], corrected=False, feedback=False)])
 
 
 def tables(quick: bool) -> Iterator[Table]:
@@ -70,8 +90,8 @@ def tables(quick: bool) -> Iterator[Table]:
         f"Both slopes in `interactive_effects_design`, with two-way effects, from {many} samples. The default "
         "chooses the number of factors (two in truth) and clusters. The paper's interval is classical, with the true "
         f"number. The bootstrap takes {DRAWS} draws of units in {few} samples, with two factors and two starts. "
-        "`warns` is the share of default fits that warn. With error variance 4 and few periods, or persistent "
-        "errors, the factors are no larger than the noise's own principal components. The least-squares minimum then "
-        "lies far from the true slopes, which no interval around it can mend."
+        "`warns` is the share of default fits that warn; the next column needs 30 that do not. With large or "
+        "persistent errors and few periods, the factors are no larger than the noise's own principal components. The "
+        "least-squares minimum then lies far from the true slopes, which no interval around it can mend."
     )
     yield Table("Interactive effects", HEADER, [*_rows(100, 20, True, quick), *_rows(200, 50, False, quick)], note)

@@ -33,7 +33,7 @@ def _heterogeneous(name: str, size: tuple[int, int], paper: str, quick: bool) ->
         return [*shares, *(holds(each, new.y) for each in predictions)]
 
     design = partial(sieve_design, n_units=size[0], n_periods=size[1] + 1, heterogeneous=True, serial=not ridge)
-    return through_front_end(design, experiment, min(sample_counts(quick)[0], 20_000 // size[0]))[:-1]
+    return through_front_end(design, experiment, sample_counts(quick)[0])[:-1]
 
 
 def tables(quick: bool) -> Iterator[Table]:
@@ -47,7 +47,6 @@ def tables(quick: bool) -> Iterator[Table]:
     header = ("estimator", "N x T", "own curve", "paper's", "average derivative", "it warns", "prediction", "paper's")
     note = (
         "Su and Jin's design, with independent errors for kernel ridge. Each unit's curve is judged at its own "
-        "rows. The average derivative is the first regressor's, over all units. Predictions are of the next period. "
-        "A row stops at 20,000 units in all, which is 200 samples at N = 100 and 100 at N = 200."
+        "rows. The average derivative is the first regressor's, over all units. Predictions are of the next period."
     )
     yield Table("Heterogeneous curves", header, rows, note)

@@ -53,9 +53,22 @@ def _slope_names(panel: Panel) -> tuple[str, ...]:
 
 
 def pooled_fields(
-    panel: Panel, fit: Any, held: Held, *, cov: str, lags: int | None, trend: bool, outcome: bool, fixed: str
+    panel: Panel,
+    fit: Any,
+    held: Held,
+    *,
+    cov: str,
+    lags: int | None,
+    trend: bool,
+    outcome: bool,
+    fixed: str,
+    definite: int | None = None,
 ) -> dict[str, Any]:
-    """The fields of a `CurveResult`. `outcome` says whether the outcome's average is among the proxies."""
+    """The fields of a `CurveResult`.
+
+    `outcome` says whether the outcome's average is among the proxies. From coefficient `definite` on, the penalty
+    keeps every draw's Gram matrix far from singular.
+    """
     estimates = [fit.curve.coefficients, fit.curve.cov]
     panel, variance = check_inference(panel, estimates, fit.resids, cov=cov, lags=lags, df_resid=float(fit.df_resid))
     count = len(fit.curve.coefficients)
@@ -66,7 +79,7 @@ def pooled_fields(
     )
 
     def statistic(errors: str) -> Statistic:
-        options = {"subtract": subtract, "trend": trend, "outcome": outcome, "cov": errors}
+        options = {"subtract": subtract, "trend": trend, "outcome": outcome, "cov": errors, "definite": definite}
         return Statistic(_curve_draws.refit, _curve_draws.by_counts, tuple(options.items()))
 
     blocks = "blocks of periods break the trend" if trend else statistic("driscoll_kraay")

@@ -113,7 +113,7 @@ def interactive_effects(
     feedback = any(column.feeds_back for column in lag_structure(panel))
     doubts = (
         search_doubt(fit),
-        factor_doubt(fit, criterion if n_factors is None and count == most else None),
+        factor_doubt(fit, criterion if n_factors is None else None, most),
         bias_doubt(fit, panel.names, corrected=bool(bias_correction), feedback=feedback),
     )
     panel = panel.noting(*(warn(doubt) for doubt in doubts if doubt))

@@ -12,10 +12,10 @@ from jaxtyping import Bool
 from jaxpanel._errors import counted, listing
 from jaxpanel.functional._interactive import InteractiveFit
 
-_DISTINCT = 1.8
-"""The ratio to the next eigenvalue below which a factor may be noise."""
-_STRUCTURED = 1.4
-"""The concentration above which the regressors have common components of their own."""
+_DOUBTFUL = {"given": (1.8, 1.4), "chosen": (2.5, 1.12)}
+"""The ratio to the next eigenvalue below which a factor may be noise, and the concentration above which the regressors
+have common components of their own. A criterion tends to stop short of weak factors, so its choice is doubted sooner.
+"""
 _LARGE_BIAS, _BEYOND_CORRECTION = 0.75, 2.0
 """In standard errors."""
 
@@ -58,18 +58,21 @@ def search_doubt(fit: InteractiveFit) -> str:
     return ""
 
 
-def factor_doubt(fit: InteractiveFit, at_bound: str | None) -> str:
-    """Whether the criterion `at_bound` ran into its limit, or the factors are too weak to be told from noise."""
+def factor_doubt(fit: InteractiveFit, criterion: str | None, most: int) -> str:
+    """Whether the criterion, if one chose, ran into its limit, or the factors are too weak to be told from noise."""
     count = int(fit.n_factors)
-    if at_bound and count:
+    if criterion and count == most > 0:
         return (
-            f"{at_bound!r} chose the most factors allowed, {count}, as it tends to when the errors are serially "
+            f"{criterion!r} chose the most factors allowed, {count}, as it tends to when the errors are serially "
             "correlated or the panel is small. Look at `criteria` and plot_scree(), and compare other n_factors."
         )
-    if count and fit.eigenvalues[count - 1] < _DISTINCT * fit.eigenvalues[count] and fit.concentration > _STRUCTURED:
+    distinct, structured = _DOUBTFUL["chosen" if criterion else "given"]
+    weak = fit.eigenvalues[count - 1] < distinct * fit.eigenvalues[count] if count else bool(criterion and most)
+    if weak and fit.concentration > structured:
+        found = f"Factor {count} hardly stands" if count else "No factor stands"
         return (
-            f"Factor {count} hardly stands out from the noise, while the regressors still have common components. If "
-            "the true factors are that weak, the slopes are biased and the intervals too short. Compare with cce."
+            f"{found} out from the noise, while the regressors still have common components. If the true factors "
+            "are that weak, the slopes are biased and the intervals too short. Compare with cce."
         )
     return ""
 

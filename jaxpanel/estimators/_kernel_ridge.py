@@ -5,28 +5,31 @@ from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from jax.sharding import Mesh
 
-from jaxpanel._errors import PanelError, check_count, check_flag, check_positive, counted, listing, warn
+from jaxpanel._errors import PanelError, check_count, check_flag, check_positive, warn
 from jaxpanel.data._device import Placement, Precision
 from jaxpanel.data._index import Columns
 from jaxpanel.data._memory import check_memory
 from jaxpanel.data._panel import Panel, Term
 from jaxpanel.data._read import read_panel
-from jaxpanel.estimators._checks import check_averages, check_regressors
+from jaxpanel.estimators._checks import check_averages
 from jaxpanel.estimators._curves import fit_identified, heterogeneous_fields, pooled_fields, read_terms, watch_curve
+from jaxpanel.estimators._kernel_checks import check_pooled, note_tuning, tuned_fields, tuning_words
 from jaxpanel.estimators._linear import n_observed, proxy_words
 from jaxpanel.estimators._run import run_fit
 from jaxpanel.functional._curve_draws import Held
-from jaxpanel.functional._kernel_ridge import MOST_OWN_PERIODS, KernelRidgeFit, ridge_on_basis
-from jaxpanel.functional._kernel_search import Choice, choose_basis
+from jaxpanel.functional._kernel_ridge import MOST_OWN_PERIODS, allows_for_bias, ridge_on_basis
+from jaxpanel.functional._kernel_search import choose_basis
+from jaxpanel.functional._unit_curves import HeterogeneousFit
 from jaxpanel.inference._covariance import SANDWICHES, UNIT_COVARIANCES, Cov
 from jaxpanel.ops._rkhs import Kernel
-from jaxpanel.results._kernel_ridge import HeterogeneousKernelRidgeResult, KernelRidgeResult
+from jaxpanel.results._kernel_ridge import HeterogeneousKernelRidgeResult, KernelRidgeResult, shrinkage_doubt
 from jaxpanel.results._variance import resolve_lags
 
 _OWN_OPTION = {"degree": "polynomial", "order": "sobolev", "nu": "matern"}
+_MOST_SWEPT = 32
+"""Above this rank, bootstrap draws are faster by Cholesky."""
 
 
 def kernel_ridge(
@@ -40,6 +43,7 @@ def kernel_ridge(
     heterogeneous: bool = False,
     penalty: float | None = None,
     undersmooth: float | bool = False,
+    smoothing_bias: bool | None = None,
     rank: int | None = None,
     standardize: bool = True,
     common: str | Sequence[str] = (),
@@ -65,6 +69,9 @@ def kernel_ridge(
         heterogeneous: Whether each unit has its own curve and penalty.
         penalty: The paper's eta; by GCV if None.
         undersmooth: A number to divide GCV's penalty by, for intervals with less bias. True is 10.
+        smoothing_bias: Whether to allow for the penalty's bias. A pooled curve's intervals then widen where it
+            bends, and means over units come from lightly penalised curves. It is on unless `cov` or `penalty`
+            is given.
         rank: The number of kernel features. By default as many as reproduce the kernel to about 12 digits.
         standardize: Whether the kernels see each regressor centred and in standard deviations.
         common: Observed common factors.
@@ -85,6 +92,7 @@ def kernel_ridge(
     )
     if penalty is not None and divisor != 1:
         raise PanelError("undersmooth divides the penalty that GCV chooses. With your own penalty, pass a smaller one.")
+    allowance = allows_for_bias(smoothing_bias, cov, penalty)
     panel = read_panel(formula, data, unit, time, common=common, smooth=True, dtype=dtype, mesh=mesh)
     terms, smooth = read_terms(panel, "kernel_ridge", ["kernel", "lengthscale", *_OWN_OPTION])
     kernels, lengthscales = zip(*map(_kernel_of, terms), strict=True)
@@ -130,65 +138,81 @@ def kernel_ridge(
         "penalty": options.pop("penalty"),
     }
 
-    def fit(part: Panel) -> tuple[Panel, Any]:
-        arrays = {"common": part.common, "time": part.time, "cov": variance, "lags": lags}
-        return run_fit(
-            ridge_on_basis, check_averages(part), _effort=choice.rank, _watch=watch_curve, **held, **options, **arrays
-        )
+    def fit(part: Panel, **changes: Any) -> tuple[Panel, Any]:
+        given = held | options | {"common": part.common, "time": part.time, "cov": variance, "lags": lags} | changes
+        given["smoothing_bias"] = allowance and not heterogeneous
+        return run_fit(ridge_on_basis, check_averages(part), _effort=choice.rank, _watch=watch_curve, **given)
 
     panel, result = fit_identified(panel, fit, projection) if heterogeneous else fit(panel)
     capped = rank is None and points is not None and choice.rank >= most and most < panel.nobs
-    panel = _note_tuning(
-        panel if heterogeneous else _check_pooled(panel, result, projection, capped, rank), choice, result.tuning, terms
+    panel = note_tuning(
+        panel if heterogeneous else check_pooled(panel, result, projection, capped, rank), choice, result.tuning, terms
     )
-    tuned = _tuned_fields(choice, result.tuning, terms, None if points is None else int(choice.rank))
-    details = [("Projected out", projection), *_words(terms, choice, result.tuning, penalty, divisor)]
+    tuned = tuned_fields(choice, result.tuning, terms, None if points is None else int(choice.rank))
+    details = [("Projected out", projection), *tuning_words(terms, choice, result.tuning, penalty, divisor)]
     if heterogeneous:
         if capped:
             panel = panel.noting(
                 warn(f"The kernel was cut off at rank {most}, short of its tolerance. Pass a higher `rank`.")
             )
-        panel = panel.noting(
-            "The penalty shrinks each unit's curve, so means over units are biased towards zero and their intervals "
-            "can be far too short. average_derivative() and mean_curve() check that bias, and warn."
-        )
-        rougher = np.minimum(result.tuning.penalty, np.median(result.tuning.penalty)) / 100
+        light = _light_penalty(result)
+        if n_linear and (
+            doubt := shrinkage_doubt(result.unit_params, fit(panel, penalty=light)[1].unit_params, "a slope")
+        ):
+            panel = panel.noting(warn(doubt))
+        if allowance:
+            details.append(("Means over units", f"of the curves refitted at a penalty of {light:.3g}"))
+        else:
+            panel = panel.noting(
+                "The penalty shrinks each unit's curve, so means over units are biased towards zero and their "
+                "intervals can be far too short. smoothing_bias=True takes them from lightly penalised curves."
+            )
         fields, line = heterogeneous_fields(panel, result, ridge_on_basis, held, options, cov=variance, lags=lags)
         fields["_resampling"] = fields["_resampling"]._replace(held_fixed="the kernels and their scaling")
         return HeterogeneousKernelRidgeResult(
             _title="Kernel ridge, heterogeneous",
             _details=(*details, (line[0], line[1] + ", and the penalty's bias" * (variance == "hac_leverage"))),
-            _rougher=result.curves._replace(own=(result.curves.own[0], rougher)),
+            mean_penalty=light if allowance else None,
             _trend=trend,
             _df_resid=result.df_resid,
             **tuned,
             **fields,
         )
-    if penalty is None and divisor == 1:
+    if not allowance:
         panel = panel.noting(
-            "The curve's intervals ignore the bias of smoothing and cover somewhat less than they claim, uniform bands "
-            "most of all. undersmooth=True lessens that bias, and sieve_cce has no penalty."
+            "The intervals ignore the penalty's bias, and can cover far less than they claim where the curve bends "
+            "sharply. smoothing_bias=True allows for it."
         )
     penalised = np.arange(len(result.curve.coefficients)) >= n_linear
     kept = Held(result.curve.basis, penalised * result.tuning.penalty, ~penalised)  # type: ignore[arg-type]
     details.append(("Features", f"rank {choice.rank}, {result.effective_df:.1f} effective degrees of freedom"))
+    # The least penalty on GCV's grid is the one that rounding would swamp.
+    definite = (
+        n_linear if choice.rank > _MOST_SWEPT and result.tuning.penalty > 10 * result.tuning.penalties[0] else None
+    )
+    draws: dict[str, Any] = {
+        "trend": trend,
+        "outcome": False,
+        "fixed": "the penalty and the kernels",
+        "definite": definite,
+    }
+    fields = pooled_fields(panel, result, kept, cov=variance, lags=lags, **draws)
+    words = fields["_variance"].description + ", and the penalty's bias" * allowance
     return KernelRidgeResult(
         _title="Kernel ridge, pooled",
         _details=tuple(details),
+        _bias=result.bias,
         effective_df=float(result.effective_df),
         rank_error=max(float(result.rank_error), 0),
         **tuned,
-        **pooled_fields(
-            panel,
-            result,
-            kept,
-            cov=variance,
-            lags=lags,
-            trend=trend,
-            outcome=False,
-            fixed="the penalty and the kernels",
-        ),
+        **fields | {"_variance": fields["_variance"]._replace(description=words)},
     )
+
+
+def _light_penalty(fit: HeterogeneousFit) -> float:
+    """The penalty for a mean of N curves: about 1/N of one curve's, as in Zhang, Duchi and Wainwright (2015)."""
+    usual = min(np.median(fit.tuning.penalty), fit.curves.shared.typical)
+    return float(max(usual / max(len(fit.resids), 100), min(usual, np.median(fit.tuning.penalties[:, 0]))))
 
 
 def _kernel_of(term: Term) -> tuple[Kernel, float | None]:
@@ -199,71 +223,3 @@ def _kernel_of(term: Term) -> tuple[Kernel, float | None]:
         if kernel.name != _OWN_OPTION[option]:
             raise PanelError(f"In {term.label}, {option} goes with kernel={_OWN_OPTION[option]!r}.")
     return kernel, None if lengthscale is None else check_positive("lengthscale", lengthscale)
-
-
-def _check_pooled(panel: Panel, fit: KernelRidgeFit, projection: str, capped: bool, rank: int | None) -> Panel:
-    check_regressors(fit.status, panel.names, panel.resolutions, projection)
-    error, penalty = float(fit.rank_error), float(fit.tuning.penalty)
-    if panel.placement.dtype == "float32":
-        error = error if capped else 0
-    if not error > -1e-6 * max(penalty, 1):
-        raise PanelError("The kernel is not positive semidefinite on these data, or its values overflow.")
-    words = (
-        f"The {fit.rank} features miss {max(error, 0):.1g} of kernel variance a row, beside a penalty of {penalty:.1g}."
-    )
-    effect = "That is too little to matter." if error < 1e-3 * penalty else "The curve may be too smooth."
-    if capped:
-        return panel.noting(
-            warn(f"The rank reached its cap before its tolerance. {words} {effect} Set `rank` to choose.")
-        )
-    if rank is not None and error > 1e-3 * penalty:
-        return panel.noting(f"{words} {effect}")
-    return panel.noting(warn(f"{words} {effect} Standardise the regressors.")) if error > 0.1 * penalty else panel
-
-
-def _note_tuning(panel: Panel, choice: Choice, tuning: Any, terms: list[Term]) -> Panel:
-    """Report each minimum that lies at an edge of its search."""
-    for edge, meaning in (
-        (-1, "least penalty tried, so the curve is hardly smoothed"),
-        (1, "greatest penalty tried, so the curve is flat"),
-    ):
-        if (at_edge := np.atleast_1d(tuning.edge == edge)).any():
-            whose = (
-                f"For {counted(at_edge.sum(), 'unit')} ({listing(panel.units[at_edge])}), "
-                if np.ndim(tuning.edge)
-                else ""
-            )
-            note = f"{whose}GCV is lowest at the edge of its search: the {meaning}."
-            panel = panel.noting(note if whose else warn(note))
-    for term, tried, chosen in zip(terms, choice.tried.T, choice.kernel.scaling.lengthscales, strict=True):
-        if len(set(tried)) > 1 and np.isclose(chosen, tried.min(), rtol=1e-6, atol=0):
-            note = f"GCV is lowest at the edge of its search, the shortest lengthscale tried for {term.label}."
-            panel = panel.noting(warn(f"{note} Try a shorter `lengthscale`, or transform a skewed regressor."))
-        elif len(set(tried)) > 1 and np.isclose(chosen, tried.max(), rtol=1e-6, atol=0):
-            panel = panel.noting(
-                f"GCV chose the longest lengthscale tried for {term.label}, which is nearly a polynomial."
-            )
-    return panel
-
-
-def _tuned_fields(choice: Choice, tuning: Any, terms: list[Term], rank: int | None) -> dict[str, Any]:
-    labels = [term.label for term in terms]
-    return {
-        "_tuning": tuning,
-        "_lengthscales": pd.Series(np.array(choice.kernel.scaling.lengthscales), labels, name="lengthscale"),
-        "_search": pd.DataFrame(np.array(choice.tried), columns=labels).assign(gcv=np.array(choice.scores)),
-        "rank": rank,
-    }
-
-
-def _words(
-    terms: list[Term], choice: Choice, tuning: Any, penalty: float | None, divisor: float
-) -> list[tuple[str, str]]:
-    lines = []
-    for term, kernel, length, tried in zip(
-        terms, choice.kernel.kernels, choice.kernel.scaling.lengthscales, choice.tried.T, strict=True
-    ):
-        name = kernel.name if isinstance(kernel.name, str) else getattr(kernel.name, "__name__", "user's")
-        lines.append((term.label, f"{name} kernel, lengthscale {length:.3g}" + " by GCV" * (len(set(tried)) > 1)))
-    value = f"median {np.median(tuning.penalty):.3g}" if np.ndim(tuning.penalty) else f"{tuning.penalty:.3g}"
-    return [*lines, ("Penalty", value + ", by GCV" * (penalty is None) + f" divided by {divisor:g}" * (divisor != 1))]

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxpanel._errors import check_count, check_option
+from jaxpanel._errors import check_count, check_flag, check_option
 from jaxpanel.functional._curve import Curve
 from jaxpanel.functional._gcv import Tuning, tune
 from jaxpanel.functional._kernel_search import choose_basis, pooled_spectrum
@@ -18,7 +18,7 @@ from jaxpanel.inference._covariance import SANDWICHES, UNIT_COVARIANCES
 from jaxpanel.inference._resampling import Sample
 from jaxpanel.ops._averages import unit_weights, zero_masked
 from jaxpanel.ops._basis import Groups
-from jaxpanel.ops._kernel import Mask, Time, Weights, kernel
+from jaxpanel.ops._kernel import Mask, Time, Weights, divide, kernel, root
 from jaxpanel.ops._rkhs import KernelSum
 from jaxpanel.ops._solve import symmetric_inverse
 
@@ -45,9 +45,13 @@ class KernelRidgeFit(NamedTuple):
     retained: Float[Array, ""]
     """The least share of any series' within variation that the projection leaves."""
     status: Status
+    bias: Float[Array, "K B"] | None = None
+    """Times its transpose, the allowance for the penalty's bias that `curve.cov` includes."""
 
 
-@kernel("smooth", "kernel", "heterogeneous", "rank", "max_rank", "standardize", "trend", "cov", "lags")
+@kernel(
+    "smooth", "kernel", "heterogeneous", "smoothing_bias", "rank", "max_rank", "standardize", "trend", "cov", "lags"
+)
 def kernel_ridge(
     y: Array,
     x: Array,
@@ -59,6 +63,7 @@ def kernel_ridge(
     heterogeneous: bool = False,
     penalty: Float[Array, ""] | float | None = None,
     undersmooth: Float[Array, ""] | float = 1.0,
+    smoothing_bias: bool | None = None,
     rank: int | None = None,
     max_rank: int = 192,
     standardize: bool = True,
@@ -85,6 +90,8 @@ def kernel_ridge(
         heterogeneous: Whether each unit has its own curve and its own penalty.
         penalty: The paper's eta; by GCV if None.
         undersmooth: What GCV's penalty is divided by.
+        smoothing_bias: Whether a pooled fit's covariance allows for the penalty's bias. By default it does
+            unless `cov` or `penalty` is given.
         rank: The number of features. If None, as many as reach the tolerance, up to `max_rank`; a
             heterogeneous fit with no more periods than that is exact instead.
         max_rank: The features that are computed whatever the rank turns out to be, since shapes are fixed.
@@ -110,13 +117,27 @@ def kernel_ridge(
         points=points,
         rank=choice.rank,
         undersmooth=undersmooth,
+        smoothing_bias=allows_for_bias(smoothing_bias, cov, penalty),
         cov=cov,
         lags=lags,
         **shared,
     )
 
 
-@kernel("heterogeneous", "trend", "cov", "lags")
+def allows_for_bias(smoothing_bias: bool | None, cov: str | None, penalty: Any) -> bool:
+    """The option's value. A named covariance or a given penalty means that formula alone."""
+    return cov is None and penalty is None if smoothing_bias is None else check_flag("smoothing_bias", smoothing_bias)
+
+
+def _bias_root(shrinkage: Float[Array, "K R"], coefficients: Float[Array, "R"], prior: Array) -> Float[Array, "K B"]:
+    """The bias if the estimate were the truth, and then that of curves from Wahba's (1983) prior.
+
+    The first is large where the curve bends sharply. The others stand for what the penalty has smoothed away.
+    """
+    return jnp.concatenate([(shrinkage @ coefficients)[:, None], shrinkage * root(prior)], axis=1)
+
+
+@kernel("heterogeneous", "smoothing_bias", "trend", "cov", "lags")
 def ridge_on_basis(
     y: Array,
     x: Array,
@@ -128,6 +149,7 @@ def ridge_on_basis(
     heterogeneous: bool,
     penalty: Any,
     undersmooth: Any,
+    smoothing_bias: bool = False,
     common: Float[Array, "T q"] | None,
     trend: bool,
     cov: str | None = None,
@@ -156,6 +178,11 @@ def ridge_on_basis(
     hat = bread @ normal.gram
     df_resid = sums.dof - 2 * jnp.trace(hat) + (hat * hat.T).sum()
     resids, curve = residuals_and_curve(design, sums, normal, bread, df_resid, cov=cov, lags=lags, time=time)
+    squares, bias = design.weights @ (resids**2).sum(1), None
+    if smoothing_bias:
+        prior = divide(squares, df_resid * ridge[-1] * undersmooth)
+        bias = _bias_root(bread[:, count:] * ridge[-1], curve.coefficients[count:], prior)
+        curve = curve._replace(cov=curve.cov + bias @ bias.T)
     failed = jnp.where(normal.status.varies.all() & (jnp.diagonal(bread)[:count] > 0).all(), 0, jnp.nan).astype(y.dtype)
     curve = curve._replace(coefficients=curve.coefficients + failed)
     cleaned = zero_masked(y, x, mask)[1]
@@ -165,7 +192,7 @@ def ridge_on_basis(
         - sums.size[1 + x.shape[2] :].sum()
     )
     # At a given penalty the criterion is taken from the residuals, so that it can be differentiated.
-    score = sums.nobs * (design.weights @ (resids**2).sum(1)) / (sums.dof - jnp.trace(hat)) ** 2
+    score = sums.nobs * squares / (sums.dof - jnp.trace(hat)) ** 2
     return KernelRidgeFit(
         curve.coefficients[:count],
         curve.cov[:count, :count],
@@ -179,4 +206,5 @@ def ridge_on_basis(
         missed / sums.nobs,
         sums.retained,
         normal.status,
+        bias,
     )

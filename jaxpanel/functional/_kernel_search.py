@@ -21,8 +21,12 @@ from jaxpanel.ops._kernel import Mask, Time, Weights, check_panel, divide, kerne
 from jaxpanel.ops._low_rank import candidate_points, evenly_spaced, pivots, reach
 from jaxpanel.ops._rkhs import Kernel, KernelSum, Scaling
 
-WIDEST, NARROWEST = 3, -4
-"""The lengthscales tried, as powers of two of the regressors' standard deviation."""
+_POOLED_POWERS, _UNIT_POWERS = range(1, -5, -1), range(3, -3, -1)
+"""The lengthscales tried, as powers of two of the regressors' standard deviation.
+
+A longer one for a pooled curve would make the ridge a choice among polynomials of low degree. That gains no
+accuracy, and the intervals would not allow for the choice.
+"""
 
 _SEARCH_CELLS, _UNIT_SEARCH_CELLS = 16_384, 3_200
 _SEARCH_WIDTHS = (48, 128, 384)
@@ -103,7 +107,7 @@ def _search(
     score: Callable[[Array], Array], free: list[int], like: Float[Array, "S"], heterogeneous: bool
 ) -> tuple[Array, Array, Array]:
     """The best powers of two, one term at a time: over the whole grid, and then half a step either way."""
-    grid = range(WIDEST, -3 if heterogeneous else NARROWEST - 1, -1)
+    grid = _UNIT_POWERS if heterogeneous else _POOLED_POWERS
     plan = [(term, 0, float(power)) for term in free for power in grid if power or term == free[0]]
     plan += [(term, 1, step) for term in free for step in (0.5, -0.5)] * (not heterogeneous)
 

@@ -51,6 +51,8 @@ class CurveResult(SmoothResult):
     """A fit with one curve for all units. `params` holds the slopes of its linear terms."""
 
     _curve: Curve
+    _bias: Float[np.ndarray, "K B"] | None = None
+    """Times its transpose, the allowance for a penalty's bias in the coefficients' covariance."""
 
     _bootstrap_class: ClassVar[type[Bootstrap]] = CurveBootstrap
 

@@ -15,6 +15,7 @@ from jaxpanel.data._device import run
 from jaxpanel.functional._curve import curve_rows
 from jaxpanel.results._bootstrap import Bootstrap, interval
 from jaxpanel.results._curve_plots import draw_band, grid, plot_terms
+from jaxpanel.results._draws import seed_key
 from jaxpanel.results._queries import Query, curve_query, estimates_frame, labelled, with_interval
 
 if TYPE_CHECKING:
@@ -61,7 +62,12 @@ class CurveBootstrap(Bootstrap):
 
     @property
     def _coefficients(self) -> Float[np.ndarray, "B K"]:
-        return np.asarray(self._draws.extra)[self._valid]
+        """Resampling cannot show a penalty's bias, so the fit's allowance for it is added as normal noise."""
+        draws, bias = np.asarray(self._draws.extra), self.fit._bias
+        if bias is not None:
+            noise = np.random.default_rng(seed_key(self.seed)).standard_normal((len(draws), bias.shape[1]))
+            draws = draws + noise @ bias.T
+        return draws[self._valid]
 
     def _bands(self, query: Query, level: float, method: str, uniform: bool) -> pd.DataFrame:
         curve, coefficients = self.fit._curve_for(query), self._coefficients

@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
 from jaxpanel._errors import PanelError, check_flag, check_level, check_option, counted, listing, warn
 from jaxpanel.data._device import run
 from jaxpanel.data._points import points_frame, read_common, read_points, units_of_points
 from jaxpanel.functional._gcv import Tuning
+from jaxpanel.functional._unit_curves import UnitCurves
 from jaxpanel.functional._unit_ridge import Prediction, predict
 from jaxpanel.inference._convolution import convolved_quantiles
 from jaxpanel.ops._averages import cross_section_averages
@@ -20,6 +23,18 @@ from jaxpanel.results._plotting import axes_for, style
 from jaxpanel.results._queries import Query, estimates_frame, unit_ranges, warn_outside, with_interval
 from jaxpanel.results._unit_curves import HeterogeneousResult
 from jaxpanel.results._variance import critical_values
+
+
+def shrinkage_doubt(values: Float[np.ndarray, "N n"], rougher: Float[np.ndarray, "N n"], what: str) -> str:
+    """Whether far less penalty moves the units' mean by over half a standard error, and by more than chance."""
+    gaps = np.abs((rougher - values).mean(0))
+    error, chance = (each.std(0, ddof=1) / np.sqrt(len(values)) for each in (values, rougher - values))
+    largest = np.max(gaps / np.where(error, error, np.inf), where=gaps > 2.5 * chance, initial=0)
+    return bool(largest > 0.5) * (
+        f"The penalty shrinks every unit's curve, and that bias does not average out: with far less of it {what} "
+        f"moves by up to {largest:.1f} standard errors, so its intervals cover less than they claim. For a mean over "
+        "units, use a small `penalty` or sieve_cce."
+    )
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -79,6 +94,26 @@ class HeterogeneousKernelRidgeResult(_Tuned, HeterogeneousResult):
 
     _trend: bool
     _df_resid: np.ndarray
+    mean_penalty: float | None
+    """The lighter penalty at which the curves are refitted before a mean over units is taken. None if they are not."""
+
+    def _at(self, penalty: Any) -> UnitCurves:
+        return self._curves._replace(own=(self._curves.own[0], np.full(self.n_units, penalty)))
+
+    @property
+    def _averaged(self) -> UnitCurves:
+        return self._curves if self.mean_penalty is None else self._at(self.mean_penalty)
+
+    @property
+    def _tuning_of_means(self) -> Any:
+        held = self._resampling.tuning[0]
+        return held if self.mean_penalty is None else held | {"penalty": self.mean_penalty}
+
+    def _checked_mean(self, values_of: Callable[[UnitCurves], np.ndarray], level: float) -> tuple[np.ndarray, ...]:
+        values, used = values_of(self._averaged), self._averaged.own[1]
+        if doubt := shrinkage_doubt(values, values_of(self._at(np.minimum(used, np.median(used)) / 100)), "this mean"):
+            warn(doubt)
+        return self._mean(values, level)
 
     @property
     def penalty(self) -> pd.Series:

@@ -49,7 +49,7 @@ class HeterogeneousBootstrap(Bootstrap):
     def _bands(self, query: Query, level: float, method: str, uniform: bool) -> pd.DataFrame:
         plan, panel = self.fit._resampling, self.fit._panel
         self.fit._mean_table(query, level)  # For its warning: the draws share the estimate's bias.
-        plan = plan._replace(tuning=(plan.tuning[0], (query.points, query.direction, query.on)))
+        plan = plan._replace(tuning=(self.fit._tuning_of_means, (query.points, query.direction, query.on)))
         options: dict[str, Any] = {
             "scheme": self.scheme,
             "seed": self.seed,
@@ -99,8 +99,6 @@ class HeterogeneousResult(SmoothResult):
     _unit_params: Float[np.ndarray, "N P"]
     _unit_df: Float[np.ndarray, "N"]
     """The degrees of freedom of each unit's t distribution."""
-    _rougher: UnitCurves | None = None
-    """For penalised curves, the same with far less penalty, against which the bias of their mean is judged."""
 
     _bootstrap_class: ClassVar[type[Bootstrap]] = HeterogeneousBootstrap
 
@@ -174,18 +172,19 @@ class HeterogeneousResult(SmoothResult):
         error = values.std(0, ddof=1) / np.sqrt(len(values))
         return with_interval(values.mean(0), error, critical_values(len(values) - 1, level))
 
+    @property
+    def _averaged(self) -> UnitCurves:
+        """The curves of which means are taken."""
+        return self._curves
+
+    @property
+    def _tuning_of_means(self) -> Any:
+        """The arguments with which a bootstrap draw refits those curves."""
+        return self._resampling.tuning[0]
+
     def _checked_mean(self, values_of: Callable[[UnitCurves], np.ndarray], level: float) -> tuple[np.ndarray, ...]:
-        """The mean over units, with a warning if the penalty moves it by over half a standard error."""
-        columns = self._mean(values_of(self._curves), level)
-        if self._rougher is not None:
-            gaps = np.abs(values_of(self._rougher).mean(0) - columns[0]) / np.where(columns[1], columns[1], np.inf)
-            if gaps.max() > 0.5:
-                warn(
-                    "The penalty shrinks every unit's curve, and that bias does not average out: with far less of it "
-                    f"this mean moves by up to {gaps.max():.1f} standard errors, so its intervals cover less than they "
-                    "claim. For a mean over units, use a small `penalty` or sieve_cce."
-                )
-        return columns
+        """The mean over units. Penalised curves also check its bias."""
+        return self._mean(values_of(self._averaged), level)
 
     def _mean_table(self, query: Query, level: float) -> pd.DataFrame:
         columns = self._checked_mean(lambda curves: self._values(query, query.points, curves=curves)[0], level)
@@ -223,7 +222,7 @@ class HeterogeneousResult(SmoothResult):
         return run(unit_average_derivatives, curves, self._panel.x, self._panel.mask, shares)
 
     def _summary_table(self, level: float) -> pd.DataFrame:
-        columns = self._mean(self._slopes(self._curves, 1.0 * self._panel.observed)[0], level)
+        columns = self._mean(self._slopes(self._averaged, 1.0 * self._panel.observed)[0], level)
         return self._with_averages(
             self.tidy(level), estimates_frame(columns, pd.Index(self._panel.names, dtype=object))
         )
