@@ -21,6 +21,9 @@ from jaxpanel.data._memory import check_grid
 from jaxpanel.data._panel import Panel, Term, compact_cells
 from jaxpanel.data._rows import complete_rows, defined_rows, shape_notes
 
+_ROWS_AT_ONCE = 2**14
+"""So many rows of the grid stay in cache while each column is written."""
+
 
 def read_panel(
     formula: str,
@@ -91,7 +94,7 @@ def read_panel(
     mask, units, periods, cells = _layout(index, usable)
     notes += shape_notes(index, units, periods)
     check_grid(mask.shape, 1 + len(columns), len(frame))
-    places = slice(-1) if index.in_order and mask.size == len(cells) and usable.all() else cells
+    places = None if index.in_order and mask.size == len(cells) and usable.all() else cells
     return Panel(
         y=_on_grid(outcome, places, mask.shape)[:, :, 0],
         x=_on_grid(columns, places, mask.shape),
@@ -174,11 +177,16 @@ def _layout(
 
 
 def _on_grid(
-    columns: Values, places: Int[np.ndarray, "n"] | slice, shape: tuple[int, ...]
+    columns: Values, places: Int[np.ndarray, "n"] | None, shape: tuple[int, ...]
 ) -> Float[np.ndarray, "N T k"]:
     grid = aligned_zeros((math.prod(shape) + 1, len(columns)))  # The spare last row takes the dropped rows.
-    for number, column in enumerate(columns.values()):
-        grid[:, number][places] = column
+    for start in range(0, len(next(iter(columns.values()), ())), _ROWS_AT_ONCE):
+        rows = slice(start, start + _ROWS_AT_ONCE)
+        for number, column in enumerate(columns.values()):
+            if places is None:
+                grid[:-1][rows, number] = column[rows]
+            else:
+                grid[:, number][places[rows]] = column[rows]
     return grid[:-1].reshape(*shape, len(columns))
 
 

@@ -12,7 +12,7 @@ from jaxpanel.inference._covariance import SANDWICHES
 from jaxpanel.inference._resampling import Draw, Sample
 from jaxpanel.ops._averages import unit_weights
 from jaxpanel.ops._kernel import Mask, Time, Weights, check_panel, kernel
-from jaxpanel.ops._moments import Projected, project
+from jaxpanel.ops._moments import Projected, Residuals, project_with_residuals
 from jaxpanel.ops._projection import annihilator
 from jaxpanel.ops._restriction import Restriction, substitute
 
@@ -26,9 +26,9 @@ def centred_time(y: Float[Array, "N T"], time: Time) -> tuple[Float[Array, "T"],
 
 def _detrended(
     y: Array, x: Array, mask: Array | None, restrict: Restriction | None, degree: int, time: Time
-) -> Projected:
+) -> tuple[Projected, Residuals]:
     powers = jnp.vander(centred_time(y, time)[0], check_count("degree", degree) + 1, increasing=True)
-    return project(*substitute(restrict, y, x, mask), annihilator(powers[:, 1:]), mask)
+    return project_with_residuals(*substitute(restrict, y, x, mask), annihilator(powers[:, 1:]), mask)
 
 
 @kernel("degree", "cov", "lags")
@@ -47,8 +47,9 @@ def css(
     """Pooled slopes with a polynomial of `degree` in time for each unit. Other arguments are as for `fixed_effects`."""
     check_panel(y, x, mask)
     check_option("cov", cov, SANDWICHES)
-    projected = _detrended(y, x, mask, restrict, degree, time)
-    return expand_fit(restrict, least_squares(projected, unit_weights(y, weights), cov=cov, lags=lags, time=time))
+    projected, residuals = _detrended(y, x, mask, restrict, degree, time)
+    fit = least_squares(projected, unit_weights(y, weights), cov=cov, lags=lags, time=time, residuals=residuals)
+    return expand_fit(restrict, fit)
 
 
 def refit(sample: Sample, restrict: Restriction | None, *, degree: int) -> Draw:
@@ -58,4 +59,4 @@ def refit(sample: Sample, restrict: Restriction | None, *, degree: int) -> Draw:
 
 def by_counts(sample: Sample, restrict: Restriction | None, *, degree: int) -> Callable[[Array], Draw]:
     """Bootstrap draws from the number of times each unit was drawn."""
-    return pooled_draws(_detrended(sample.y, sample.x, sample.mask, restrict, degree, sample.time).moments, restrict)
+    return pooled_draws(_detrended(sample.y, sample.x, sample.mask, restrict, degree, sample.time)[0].moments, restrict)

@@ -1,7 +1,5 @@
 """Pooled and mean-group least squares on a projected panel: the second half of every linear estimator."""
 
-import functools
-from collections.abc import Callable
 from typing import Any, Literal, NamedTuple, TypeAlias
 
 import jax.numpy as jnp
@@ -11,8 +9,8 @@ from jaxpanel._errors import check_option
 from jaxpanel.inference._covariance import SANDWICHES, cluster_sums, covariance, mean_and_covariance, score_sums
 from jaxpanel.inference._resampling import Draw
 from jaxpanel.ops._blocks import over_units
-from jaxpanel.ops._kernel import Mask, Time, divide, root
-from jaxpanel.ops._moments import Moments, Projected, project, projected_residuals
+from jaxpanel.ops._kernel import Mask, Time, diagonal, divide, root
+from jaxpanel.ops._moments import Moments, Projected, Residuals, project_with_residuals
 from jaxpanel.ops._projection import Annihilator
 from jaxpanel.ops._solve import matvec, noise_floor, symmetric_inverse
 
@@ -20,9 +18,6 @@ Method: TypeAlias = Literal["pooled", "mean_group"]
 
 COVARIANCES = {"pooled": (*SANDWICHES, "pesaran"), "mean_group": ("pesaran", "cluster")}
 """What each method allows. For a mean of the units' slopes the two names mean the same: their dispersion."""
-
-_KEPT_CELLS = 200_000
-"""Up to this size, keeping the projected series costs less than compiling a second projection."""
 
 
 class Status(NamedTuple):
@@ -72,7 +67,7 @@ def pooled_inverse(
     """Invert the projected regressors' Gram matrix, judged by their sums of squares before projection."""
     floor = noise_floor(spread, size)
     bread, kept = symmetric_inverse(gram, floor)
-    return bread, Status(jnp.diagonal(gram) > floor, kept, root(divide(1.0, jnp.diagonal(bread) * size)))
+    return bread, Status(diagonal(gram) > floor, kept, root(divide(1.0, diagonal(bread) * size)))
 
 
 def _unit_slopes(moments: Moments) -> tuple[Float[Array, "N d"], Bool[Array, "N"]]:
@@ -133,7 +128,7 @@ def least_squares(
     time: Time = None,
     absorbed: Float[Array, ""] | int = 0,
     intercept: bool = False,
-    residuals: Callable[[Array], Array] | None = None,
+    residuals: Residuals | None = None,
 ) -> LinearFit:
     """Regress the projected outcome on the projected regressors.
 
@@ -165,7 +160,7 @@ def least_squares(
         )[1]
         variance = covariance(cov, solution.bread, sums, lags=lags, time=time, **counts)
     unit_params = jnp.where(solution.identified[:, None], solution.unit_params, jnp.nan)
-    retained = divide(jnp.diagonal(moments.gram, axis1=1, axis2=2), moments.spread).min(1)
+    retained = divide(diagonal(moments.gram), moments.spread).min(1)
     return LinearFit(
         solution.params, variance, resids, unit_params, counts["df_resid"], retained, solution.status, moments
     )
@@ -175,11 +170,10 @@ def projected_fit(
     y: Array, x: Array, mask: Mask, space: Annihilator | None, weights: Float[Array, "N"], **options: Any
 ) -> tuple[Projected, LinearFit]:
     """`project` and then `least_squares`."""
-    projected = project(y, x, space, mask)
-    again = functools.partial(projected_residuals, y, x, space) if mask is None and y.size > _KEPT_CELLS else None
-    return projected, least_squares(projected, weights, residuals=again, **options)
+    projected, residuals = project_with_residuals(y, x, space, mask)
+    return projected, least_squares(projected, weights, residuals=residuals, **options)
 
 
 def as_draw(fit: LinearFit | Solution) -> Draw:
     """The slopes and standard errors that a bootstrap keeps."""
-    return Draw(fit.params, jnp.sqrt(jnp.diagonal(fit.cov)))
+    return Draw(fit.params, jnp.sqrt(diagonal(fit.cov)))

@@ -13,7 +13,7 @@ from jaxpanel.inference._resampling import Draw, Sample
 from jaxpanel.ops._averages import unit_weights
 from jaxpanel.ops._eigen import leading_eigen
 from jaxpanel.ops._kernel import Mask, Time, Weights, check_panel, divide, kernel, root
-from jaxpanel.ops._moments import Moments, Projected, project
+from jaxpanel.ops._moments import Moments, Projected, project, project_with_residuals
 from jaxpanel.ops._restriction import Restriction, expand, substitute
 from jaxpanel.ops._solve import matvec, symmetric_inverse
 
@@ -121,14 +121,15 @@ def random_effects(
     """Feasible GLS with random unit effects. The intercept comes first. Arguments are as for `fixed_effects`."""
     check_panel(y, x, mask)
     check_option("cov", cov, SANDWICHES)
-    counts, within = unit_weights(y, weights), project(*substitute(restrict, y, x, mask), None, mask)
+    counts = unit_weights(y, weights)
+    within, residuals = project_with_residuals(*substitute(restrict, y, x, mask), None, mask)
     quasi = _quasi_demean(within.moments, counts)
     series = with_constant(within.series, 1) + quasi.levels[:, :, None]
     series = series if mask is None else jnp.where(mask[:, None], series, 0)
     fit = least_squares(Projected(series, quasi.moments), counts, cov=cov, lags=lags, time=time)
     return RandomEffectsFit(
         *_coefficients(fit.params, fit.cov, quasi.centre, restrict),
-        resids=within.series[:, 0] - (within.series[:, 1:] * fit.params[None, 1:, None]).sum(1),
+        resids=residuals(fit.params[None, 1:]),
         sigma2=quasi.sigma2,
         effect_variance=quasi.effect_variance,
         df_resid=fit.df_resid,

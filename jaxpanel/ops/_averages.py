@@ -56,7 +56,7 @@ def cross_section_averages(
         squares = jnp.stack(fused_sums([column**2 for column in columns])) @ share
         return None, (jnp.concatenate([(share @ outcome)[:, None], totals], axis=1), squares, counts)
 
-    width = y.shape[1] * (x.shape[2] + 1)
+    width = 0 if mask is None else y.shape[1] * (x.shape[2] + 1)  # Without a mask nothing is copied.
     totals, squares, counts = over_units(sums, (y, x, mask), unit_weights(y, weights), width=width)[1]
     values, size = divide(totals, counts[:, None]), root(squares / counts.sum())
     return Averages(values, counts > 0, size)

@@ -23,7 +23,7 @@ def _block_bytes() -> int:
 
 def block_size(count: int, item_bytes: int) -> int:
     """The size of equal blocks that cover `count` items, each of whose largest array has `item_bytes`."""
-    most = max(1, _block_bytes() // max(1, item_bytes))
+    most = max(1, _block_bytes() // item_bytes if item_bytes else count)
     blocks = -(-count // most)
     return -(-count // blocks)
 

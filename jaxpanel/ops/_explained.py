@@ -41,7 +41,7 @@ def explained_products(
     def redo(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         unit = state[2].argmax()
         own = series[:, :, unit].T
-        left, rank = by_orthogonalising(space, own[None], seen[None, :, unit])
+        left, _, rank = by_orthogonalising(space, own[None], seen[None, :, unit])
         explained = own @ (own - left[0]).T
         return state[0].at[:, :, unit].set(explained), state[1].at[unit].set(rank[0]), state[2].at[unit].set(False)
 

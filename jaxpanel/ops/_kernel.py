@@ -65,6 +65,13 @@ def root(square: Array) -> Array:
     return jnp.where(flat, 0, jnp.sqrt(jnp.where(flat, 1, square)))
 
 
+def diagonal(matrix: Float[Array, "*batch K K"]) -> Float[Array, "*batch K"]:
+    """The diagonal as a strided slice. Unlike `jnp.diagonal` it fuses, which saves compiling a program of its own."""
+    size = matrix.shape[-1]
+    flat = matrix.reshape(*matrix.shape[:-2], size * size)
+    return jax.lax.slice_in_dim(flat, 0, size * size, size + 1, axis=-1)
+
+
 def check_panel(y: Array, x: Array, mask: Array | None = None) -> None:
     """Refuse arrays whose shapes or dtypes are not those of a panel."""
     if y.ndim != 2 or x.ndim != 3 or x.shape[:2] != y.shape:

@@ -1,16 +1,17 @@
 """Projected series and their cross products, from which every linear estimator is solved."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxpanel.ops._averages import stack_columns
+from jaxpanel.ops._averages import stack_columns, zero_masked
 from jaxpanel.ops._blocks import map_units
-from jaxpanel.ops._kernel import Mask, precise
+from jaxpanel.ops._kernel import Mask, diagonal, divide, precise, root
 from jaxpanel.ops._products import fused_sums, unit_grams
-from jaxpanel.ops._projection import Annihilator, annihilate, demean
+from jaxpanel.ops._projection import Annihilator, Split, demean, observed_periods, split
 
 
 class Moments(NamedTuple):
@@ -41,10 +42,7 @@ class Projected(NamedTuple):
     moments: Moments
 
 
-def _observed_periods(series: Array, mask: Array | None) -> Array:
-    if mask is None:
-        return jnp.full(series.shape[0], series.shape[2], series.dtype)
-    return mask.sum(1).astype(series.dtype)
+Residuals: TypeAlias = Callable[[Float[Array, "#N d"]], Float[Array, "N T"]]
 
 
 @precise
@@ -53,19 +51,46 @@ def with_moments(
 ) -> Projected:
     """Package series that were transformed some other way, in which each unit lost `lost` dimensions."""
     centred, means = demean(lax.stop_gradient(before), mask)
-    count = _observed_periods(after, mask)
+    count = observed_periods(after, mask)
     return Projected(
         after, Moments(unit_grams(after), means, fused_sums([centred**2])[0], count, jnp.maximum(count - lost, 0))
     )
 
 
+def split_levels(space: Annihilator, series: Float[Array, "N C T"], mask: Mask) -> tuple[Split, Array, Array]:
+    """`split` for raw series, with their means and the part of their spread about those that lay in the space.
+
+    Each series first loses its first value, so that a large level costs no digits. That needs no pass of its own.
+    """
+    if mask is None:
+        first = series[:, :, :1]
+        parts = split(space, series - first, None)
+    else:
+        seen = mask[:, None, :]
+        series = jnp.where(seen, series, 0)
+        first = jnp.take_along_axis(series, seen.argmax(2, keepdims=True), 2, mode="promise_in_bounds")
+        parts = split(space, jnp.where(seen, series - first, 0), mask)
+    means = first[:, :, 0] + divide(parts.loads[:, :, 0], root(observed_periods(series, mask))[:, None])
+    return parts, means, (parts.loads[:, :, 1:] ** 2).sum(2)
+
+
 @precise
+def _project_series(series: Array, space: Annihilator | None, mask: Mask) -> tuple[Projected, Array | None]:
+    """Also the loads of a balanced panel."""
+    count = observed_periods(series, mask)
+    if space is None:
+        left, means = demean(series, mask)
+        gram = unit_grams(left)
+        return Projected(left, Moments(gram, means, diagonal(gram), count, jnp.maximum(count - 1, 0))), None
+    (left, loads, rank), means, removed = split_levels(space, series, mask)
+    gram = unit_grams(left)
+    moments = Moments(gram, means, diagonal(gram) + removed, count, count - rank)
+    return Projected(left, moments), loads if mask is None else None
+
+
 def project_series(series: Float[Array, "N C T"], space: Annihilator | None, mask: Mask = None) -> Projected:
     """Project the space out of series that fit in memory at once. `None` removes the unit means only."""
-    centred, means = demean(series, mask)
-    count = _observed_periods(series, mask)
-    left, dof = (centred, jnp.maximum(count - 1, 0)) if space is None else annihilate(space, centred, mask)
-    return Projected(left, Moments(unit_grams(left), means, fused_sums([centred**2])[0], count, dof))
+    return _project_series(series, space, mask)[0]
 
 
 def projection_width(columns: int, n_periods: int, space: Annihilator | None, mask: Mask) -> int:
@@ -78,20 +103,36 @@ def project(
     y: Float[Array, "N T"], x: Float[Array, "N T d"], space: Annihilator | None, mask: Mask = None
 ) -> Projected:
     """Project the space out of the outcome and each regressor. `None` removes the unit means only."""
+    return project_with_residuals(y, x, space, mask)[0]
+
+
+def project_with_residuals(
+    y: Float[Array, "N T"], x: Float[Array, "N T d"], space: Annihilator | None, mask: Mask = None
+) -> tuple[Projected, Residuals]:
+    """`project`, and the function from slopes to residuals.
+
+    Where it can, that function starts from the data again, so a fit that needs only moments stores no series.
+    """
+
+    def each(block: tuple[Array, Array, Array | None]) -> Any:
+        (left, moments), loads = _project_series(stack_columns(*block), space, block[2])
+        return left[:, 0], left[:, 1:], moments, loads  # Apart, the outcome's memory can become the residuals'.
+
     width = projection_width(x.shape[2] + 1, y.shape[1], space, mask)
-    return map_units(lambda block: project_series(stack_columns(*block), space, block[2]), (y, x, mask), width=width)
-
-
-def projected_residuals(
-    y: Float[Array, "N T"], x: Float[Array, "N T d"], space: Annihilator | None, slopes: Float[Array, "#N d"]
-) -> Float[Array, "N T"]:
-    """The residuals of a balanced panel, by projecting one series. That costs less than keeping all of `project`'s."""
+    outcome, regressors, moments, loads = map_units(each, (y, x, mask), width=width)
 
     @precise
-    def each(block: tuple[Array, Array, Array]) -> Array:
-        # Each series loses its first value, so that a large level costs the residual no digits.
-        outcome, regressors = (part - part[:, :1] for part in block[:2])
-        series = outcome - sum(regressors[:, :, k] * block[2][:, k, None] for k in range(x.shape[2]))
-        return project_series(series[:, None], space).series[:, 0]
+    def residuals(slopes: Float[Array, "#N d"]) -> Float[Array, "N T"]:
+        def less(first: Array, others: Callable[[int], Array]) -> Array:
+            return first - sum(others(k) * slopes[:, k, None] for k in range(x.shape[2]))
 
-    return map_units(each, (y, x, jnp.broadcast_to(slopes, (len(y), x.shape[2]))), width=2 * y.shape[1])
+        if loads is not None and space is not None:
+            fitted = less(loads[:, 0], lambda k: loads[:, 1 + k]) @ space.basis
+            return less(y - y[:, :1], lambda k: x[:, :, k] - x[:, :1, k]) - fitted
+        if space is not None:
+            return less(outcome, lambda k: regressors[:, k])
+        (own_y, own_x, _), means = zero_masked(y, x, mask), moments.means
+        left = less(own_y - means[:, :1], lambda k: own_x[:, :, k] - means[:, 1 + k, None])
+        return left if mask is None else jnp.where(mask, left, 0)
+
+    return Projected(jnp.concatenate([outcome[:, None], regressors], axis=1), moments), residuals

@@ -4,10 +4,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxpanel.ops._kernel import Mask, divide, epsilon, precise, root
+from jaxpanel.ops._kernel import Mask, diagonal, divide, epsilon, precise, root
 from jaxpanel.ops._lapack import batches_can_hang
 from jaxpanel.ops._products import fused_sums
 
@@ -75,7 +76,39 @@ def demean(series: Float[Array, "N C T"], mask: Mask = None) -> tuple[Float[Arra
     return jnp.where(seen, series - means[:, :, None], 0), means
 
 
+class Split(NamedTuple):
+    """Series apart from a space."""
+
+    left: Float[Array, "N C T"]
+    """The residuals; zero where masked."""
+    loads: Float[Array, "N C K"]
+    """The coordinates of the rest in a basis that is orthonormal over the unit's periods, the constant's first."""
+    rank: Float[Array, "N"]
+    """The dimensions that each unit lost."""
+
+
 @precise
+def split(space: Annihilator, series: Float[Array, "N C T"], mask: Mask) -> Split:
+    """Regress each series on the space, over the unit's own periods. Masked cells must hold zero."""
+    if mask is None:
+        loads = series @ space.basis.T
+        return Split(series - loads @ space.basis, loads, jnp.full(len(series), space.rank))
+    seen = mask.astype(series.dtype)
+    if (
+        space.basis.shape[0] <= _FEW_PROXIES
+        or len(series) <= _FEW_UNITS
+        or (batches_can_hang() and jax.sharding.get_abstract_mesh().manual_axes)
+    ):
+        return by_orthogonalising(space, series, seen)
+    factor, empty = _gram_factor(space.basis, seen), ~mask.any(1)
+    conditioned = diagonal(factor.mT).min(1) ** 2 > epsilon(series) ** 0.45
+    return lax.cond(
+        jnp.all(conditioned | empty),
+        lambda: Split(*_by_cholesky(space.basis, factor, series, seen), jnp.where(empty, 0, space.rank)),
+        lambda: by_orthogonalising(space, series, seen),
+    )
+
+
 def annihilate(
     space: Annihilator, series: Float[Array, "N C T"], mask: Mask = None
 ) -> tuple[Float[Array, "N C T"], Float[Array, "N"]]:
@@ -86,43 +119,38 @@ def annihilate(
     Returns:
         The residuals, zero where masked, and each unit's periods less the rank it lost.
     """
-    n_units, _, n_periods = series.shape
+    left, _, rank = split(space, series if mask is None else jnp.where(mask[:, None, :], series, 0), mask)
+    return left, observed_periods(series, mask) - rank
+
+
+def observed_periods(series: Float[Array, "N C T"], mask: Mask) -> Float[Array, "N"]:
+    """How many periods each unit has."""
     if mask is None:
-        left = series - (series @ space.basis.T) @ space.basis
-        return left, jnp.full(n_units, n_periods - space.rank)
-    series, seen = jnp.where(mask[:, None, :], series, 0), mask.astype(series.dtype)
-    if (
-        space.basis.shape[0] <= _FEW_PROXIES
-        or n_units <= _FEW_UNITS
-        or (batches_can_hang() and jax.sharding.get_abstract_mesh().manual_axes)
-    ):
-        left, rank = by_orthogonalising(space, series, seen)
-    else:
-        factor = _gram_factor(space.basis, seen)
-        conditioned = jnp.diagonal(factor, axis1=1, axis2=2).min(1) ** 2 > epsilon(series) ** 0.45
-        left, rank = lax.cond(
-            jnp.all(conditioned | ~mask.any(1)),
-            lambda: (_by_cholesky(space.basis, factor, series, seen), jnp.where(mask.any(1), space.rank, 0)),
-            lambda: by_orthogonalising(space, series, seen),
-        )
-    return left, seen.sum(1) - rank
+        return jnp.full(series.shape[0], series.shape[2], series.dtype)
+    return mask.sum(1, dtype=jnp.int32).astype(series.dtype)
 
 
-def by_orthogonalising(space: Annihilator, series: Array, seen: Array) -> tuple[Array, Array]:
+def by_orthogonalising(space: Annihilator, series: Array, seen: Array) -> Split:
     """A basis for each unit, from the raw columns: only there is a dependence on few periods exact."""
     bases = jax.vmap(orthonormal_rows)(space.columns[None] * seen[:, None, :])
-    return series - (series @ bases.mT) @ bases, _rank(bases)
+    loads = series @ bases.mT
+    return Split(series - loads @ bases, loads, _rank(bases))
 
 
 def _gram_factor(basis: Float[Array, "K T"], seen: Float[Array, "N T"]) -> Float[Array, "N K K"]:
     """Cholesky factors of the basis's Gram matrix over each unit's periods, kept finite by a jitter."""
     size = basis.shape[0]
-    gram = seen @ (basis[:, None] * basis[None]).reshape(size * size, -1).T
-    diagonal = 1 - _rank(basis[:, None]) + 4 * size * epsilon(basis)
-    return lax.linalg.cholesky(gram.reshape(-1, size, size) + jnp.diag(diagonal)[None], symmetrize_input=False)
+    (first, second), place = np.triu_indices(size), np.zeros((size, size), np.int32)
+    place[first, second] = place[second, first] = np.arange(len(first))
+    padding = 1 - _rank(basis[:, None]) + 4 * size * epsilon(basis)
+    gram = (seen @ (basis[first] * basis[second]).T)[:, place.ravel()] + jnp.diag(padding).reshape(1, -1)
+    return lax.linalg.cholesky(
+        gram.reshape(-1, size, size).mT, symmetrize_input=False
+    )  # LAPACK's order is the transpose's.
 
 
-def _by_cholesky(basis: Array, factor: Array, series: Array, seen: Array) -> Array:
+def _by_cholesky(basis: Array, factor: Array, series: Array, seen: Array) -> tuple[Array, Array]:
     """Normal equations. Their error lies in the space, so it enters the residuals' cross products only squared."""
     half = lax.linalg.triangular_solve(factor, series @ basis.T, left_side=False, lower=True, transpose_a=True)
-    return series - (lax.linalg.triangular_solve(factor, half, left_side=False, lower=True) @ basis) * seen[:, None, :]
+    fitted = lax.linalg.triangular_solve(factor, half, left_side=False, lower=True) @ basis
+    return series - fitted * seen[:, None, :], half

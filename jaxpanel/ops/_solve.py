@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxpanel.ops._kernel import divide, epsilon, root
+from jaxpanel.ops._kernel import diagonal, divide, epsilon, root
 
 
 class Inverse(NamedTuple):
@@ -39,7 +39,7 @@ def symmetric_inverse(gram: Float[Array, "*batch K K"], floor: Float[Array, "*ba
         return Inverse(gram, floor > 0)
     # With the batch last, each step is a few long vector operations.
     matrices = gram.reshape(-1, size, size).transpose(1, 2, 0)
-    limits = jnp.maximum(floor, epsilon(gram) ** (2 / 3) * jnp.diagonal(gram, axis1=-2, axis2=-1))
+    limits = jnp.maximum(floor, epsilon(gram) ** (2 / 3) * diagonal(gram))
     limits, index = lax.stop_gradient(limits).reshape(-1, size).T, jnp.arange(size)
 
     def sweep(k: Array, state: Array) -> Array:
@@ -50,12 +50,12 @@ def symmetric_inverse(gram: Float[Array, "*batch K K"], floor: Float[Array, "*ba
         return jnp.where(cross, 0, state) - (row * scale[None])[:, None] * row[None]
 
     inverse = -lax.fori_loop(0, size, sweep, matrices).transpose(2, 0, 1).reshape(gram.shape)
-    return Inverse(inverse, jnp.diagonal(inverse, axis1=-2, axis2=-1) > 0)
+    return Inverse(inverse, diagonal(inverse) > 0)
 
 
 def whitening(cov: Float[Array, "d d"]) -> Float[Array, "d d"]:
     """The inverse of a covariance's Cholesky factor, with a zero row for a variable that earlier ones determine."""
-    places, floor = jnp.arange(len(cov)), epsilon(cov) ** 0.75 * jnp.diagonal(cov)
+    places, floor = jnp.arange(len(cov)), epsilon(cov) ** 0.75 * diagonal(cov)
 
     def add(k: Array, rows: Array) -> Array:
         square = rows[k] @ cov @ rows[k]
