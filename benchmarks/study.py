@@ -52,7 +52,7 @@ def main(package: str) -> None:
     parser.add_argument("--write", type=Path, metavar="PAGE", help="put the tables in this Markdown page")
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
-    _compile._quick_options = dict  # Each program runs hundreds of times here, so even a small one is optimised.
+    _compile._QUICK.clear()  # Each program runs hundreds of times here, so even a small one is optimised.
     for name, module in modules(package, options.names):
         tables = []
         for table in module.tables(options.quick):

@@ -1,4 +1,4 @@
-"""Compile quickly for small panels, where compiling is nearly the whole wait."""
+"""Compile quickly, above all for small panels, where compiling is nearly the whole wait."""
 
 import functools
 from collections.abc import Callable
@@ -11,13 +11,14 @@ SMALL = 300_000
 
 _QUICK: dict[str, Any] = {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 2}
 _OLD_EMITTERS = {"xla_cpu_use_fusion_emitters": False}
+"""They compile in half the time, at any level of optimisation, and their code is as fast."""
 
 
 @functools.cache
-def _quick_options() -> dict[str, Any]:
+def _options(quick: bool) -> dict[str, Any]:
     """Those options that this release of XLA knows. They come and go between releases."""
-    lowered = jax.jit(lambda: ()).lower()
-    for options in (_QUICK | _OLD_EMITTERS, _QUICK) if jax.default_backend() == "cpu" else ():
+    lowered, level = jax.jit(lambda: ()).lower(), _QUICK if quick else {}
+    for options in (level | _OLD_EMITTERS, level) if jax.default_backend() == "cpu" else ():
         try:
             lowered.compile(options)
         except jax.errors.JaxRuntimeError:
@@ -30,7 +31,5 @@ def _quick_options() -> dict[str, Any]:
 def compiled(function: Callable[..., Any], *, quick: bool) -> Callable[..., Any]:
     """A kernel, or any function of arrays, as one program."""
     static = getattr(function, "static_names", None)
-    if static is not None and not quick:
-        return function
     traced = function if static is None else function.__wrapped__  # type: ignore[attr-defined]
-    return jax.jit(traced, static_argnames=static, compiler_options=_quick_options() if quick else None)
+    return jax.jit(traced, static_argnames=static, compiler_options=_options(quick))

@@ -17,12 +17,12 @@ from jaxpanel.functional._curve import Curve
 from jaxpanel.functional._linear import Status, pooled_inverse
 from jaxpanel.inference._covariance import cluster_sums, covariance, score_sums, without_own_fit
 from jaxpanel.ops._averages import zero_masked
-from jaxpanel.ops._basis import features, linear_columns
+from jaxpanel.ops._basis import features, linear_columns, take_columns, unmixed_features
 from jaxpanel.ops._blocks import over_units
-from jaxpanel.ops._kernel import Mask, Time, divide
-from jaxpanel.ops._moments import projection_width
-from jaxpanel.ops._products import fused_sums
-from jaxpanel.ops._projection import Annihilator, annihilate, demean
+from jaxpanel.ops._kernel import Mask, Time, diagonal, divide
+from jaxpanel.ops._moments import projection_width, split_levels
+from jaxpanel.ops._products import combination, unit_products, weighted_gram
+from jaxpanel.ops._projection import Annihilator, observed_periods
 from jaxpanel.ops._solve import noise_floor
 
 
@@ -80,24 +80,22 @@ def all_series(basis: Any, y: Float[Array, "N T"], x: Float[Array, "N T d"]) -> 
 
 
 def projected(space: Annihilator, series: Float[Array, "C N T"], mask: Mask) -> tuple[Array, Array, Array, Array]:
-    """The series after the projection and after demeaning alone, their means (C, N), and each unit's freedom."""
+    """The series after the projection, their means and the spread that it removed (C, N), and each unit's freedom."""
     if mask is None:  # Every series has the same projection, so the order of the first two axes is free.
-        centred, means = demean(series)
-        left, dof = annihilate(space, centred)
-        return left, centred, means, jnp.full(series.shape[1], dof[0])
-    centred, means = demean(series.swapaxes(0, 1), mask)
-    left, dof = annihilate(space, centred, mask)
-    return left.swapaxes(0, 1), centred.swapaxes(0, 1), means.T, dof
+        parts, means, removed = split_levels(space, series, None)
+        return parts.left, means, removed, jnp.full(series.shape[1], series.shape[2] - space.rank)
+    parts, means, removed = split_levels(space, series.swapaxes(0, 1), mask)
+    return parts.left.swapaxes(0, 1), means.T, removed.T, observed_periods(parts.left, mask) - parts.rank
 
 
 def totals(design: Design) -> Totals:
     """The first pass."""
 
     def add(y: Array, x: Array, mask: Array | None, share: Array) -> tuple[None, Totals]:
-        left, centred, means, dof = projected(design.space, all_series(design.basis, y, x), mask)
+        left, means, removed, dof = projected(design.space, all_series(design.basis, y, x), mask)
         rows = share * (y.shape[1] if mask is None else mask.sum(1).astype(y.dtype))
-        gram = (left * share[None, :, None]).reshape(len(left), -1) @ left.reshape(len(left), -1).T
-        spread = fused_sums([lax.stop_gradient(centred) ** 2])[0] @ share
+        gram = weighted_gram(left, share)
+        spread = lax.stop_gradient(diagonal(gram) + removed @ share)
         counts = rows.sum(), share @ dof, jnp.where(dof > 0, share, 0).sum()
         return None, Totals(gram, means @ rows, spread, spread + means**2 @ rows, *counts)
 
@@ -131,7 +129,7 @@ def _rows_and_residuals(
     design: Design, centre: Array, coefficients: Array, y: Array, x: Array, mask: Array | None
 ) -> tuple[Float[Array, "K N T"], Float[Array, "N T"]]:
     rows = features(design.basis, x.reshape(-1, x.shape[2])) - centre[:, None]
-    resids = projected(design.space, (y - (coefficients @ rows).reshape(y.shape))[None], mask)[0][0]
+    resids = projected(design.space, (y - combination(coefficients, rows).reshape(y.shape))[None], mask)[0][0]
     return rows.reshape(-1, *y.shape), resids
 
 
@@ -162,15 +160,24 @@ def residuals_and_curve(
     """
     coefficients = bread @ normal.cross
 
+    def clustered(y: Array, x: Array, mask: Array | None, share: Array) -> tuple[Array, Array]:
+        """The residuals are projected, so the features need not be. Nor need they be mixed before they are summed."""
+        flat, count = x.reshape(-1, x.shape[2]), len(design.linear)
+        linear = take_columns(flat, design.linear).T - normal.centre[:count, None]
+        curved, mixing = unmixed_features(design.basis, flat)
+        own = coefficients[count:] if mixing is None else coefficients[count:] @ mixing
+        fitted = (coefficients[:count] @ linear + combination(own, curved)).reshape(y.shape)
+        resids = projected(design.space, (y - fitted)[None], mask)[0][0]
+        first, rest = (unit_products(part.reshape(len(part), *y.shape), resids) for part in (linear, curved))
+        return resids, cluster_sums(jnp.concatenate([first, rest if mixing is None else mixing @ rest]).T, share)
+
     def add(y: Array, x: Array, mask: Array | None, share: Array) -> tuple[Array, Array]:
         rows, resids = _rows_and_residuals(design, normal.centre, coefficients, y, x, mask)
-        if cov == "cluster" and not leverage:  # The residuals are already projected, so the features need not be.
-            return resids, cluster_sums(fused_sums([rows * resids[None]])[0].T, share)
         left = projected(design.space, rows, mask)[0]
         errors = without_own_fit(resids, (left * jnp.tensordot(bread, left, 1)).sum(0)) if leverage else resids
         return resids, score_sums(cov, left.swapaxes(0, 1), errors, share, lags=lags, time=time)
 
-    resids, scores = design.over_units(add)
+    resids, scores = design.over_units(clustered if cov == "cluster" and not leverage else add)
     counts = {"n_units": sums.n_units, "nobs": sums.nobs, "df_resid": df_resid}
     outer = bread @ normal.gram @ bread if cov == "classical" else bread
     return resids, Curve(

@@ -52,6 +52,11 @@ def features(basis: Any, x: Float[Array, "n d"], on: Float[Array, "terms"] | Non
     return jnp.concatenate([linear * on[: len(linear), None], basis.smooth_features(x, on[len(linear) :])])
 
 
+def unmixed_features(basis: Any, x: Float[Array, "n d"]) -> tuple[Float[Array, "R n"], Float[Array, "K R"] | None]:
+    """Functions whose product with the matrix, if there is one, gives the smooth features."""
+    return basis.unmixed_features(x) if hasattr(basis, "unmixed_features") else (basis.smooth_features(x), None)
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Sieve:

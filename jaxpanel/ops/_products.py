@@ -42,3 +42,22 @@ def unit_grams(series: Float[Array, "N C T"]) -> Float[Array, "N C C"]:
     if series.shape[1] > _FEW_SERIES:
         return series @ series.mT
     return pair_sums([series[:, column] for column in range(series.shape[1])])
+
+
+def unit_products(rows: Float[Array, "K N T"], series: Float[Array, "N T"]) -> Float[Array, "K N"]:
+    """Each unit's cross product of each row with the series. XLA fuses two sums at once, and not one alone."""
+    half = -(-len(rows) // 2)
+    first, last = fused_sums([rows[:half] * series[None], rows[len(rows) - half :] * series[None]])
+    return jnp.concatenate([first, last[len(rows) % 2 :]])
+
+
+def combination(coefficients: Float[Array, "K"], rows: Float[Array, "K n"]) -> Float[Array, "n"]:
+    """`coefficients @ rows`. Into a product with a vector, XLA would fuse whatever makes the rows, unvectorised."""
+    return (jnp.pad(coefficients[None], ((0, 1), (0, 0))) @ rows).sum(0)
+
+
+def weighted_gram(series: Float[Array, "C N T"], weights: Float[Array, "N"]) -> Float[Array, "C C"]:
+    """The weighted sum of the units' cross products. Unit by unit it uses every core; one long product does not."""
+    if len(series) <= series.shape[2]:
+        return jnp.tensordot(weights, series.swapaxes(0, 1) @ series.transpose(1, 2, 0), 1)
+    return (series * weights[None, :, None]).reshape(len(series), -1) @ series.reshape(len(series), -1).T

@@ -100,11 +100,10 @@ def split(space: Annihilator, series: Float[Array, "N C T"], mask: Mask) -> Spli
         or (batches_can_hang() and jax.sharding.get_abstract_mesh().manual_axes)
     ):
         return by_orthogonalising(space, series, seen)
-    factor, empty = _gram_factor(space.basis, seen), ~mask.any(1)
-    conditioned = diagonal(factor.mT).min(1) ** 2 > epsilon(series) ** 0.45
+    (coefficients, loads, least), empty = _normal_equations(space.basis, series, seen), ~mask.any(1)
     return lax.cond(
-        jnp.all(conditioned | empty),
-        lambda: Split(*_by_cholesky(space.basis, factor, series, seen), jnp.where(empty, 0, space.rank)),
+        jnp.all((least**2 > epsilon(series) ** 0.45) | empty),
+        lambda: Split(series - coefficients @ space.basis * seen[:, None, :], loads, jnp.where(empty, 0, space.rank)),
         lambda: by_orthogonalising(space, series, seen),
     )
 
@@ -137,20 +136,19 @@ def by_orthogonalising(space: Annihilator, series: Array, seen: Array) -> Split:
     return Split(series - loads @ bases, loads, _rank(bases))
 
 
-def _gram_factor(basis: Float[Array, "K T"], seen: Float[Array, "N T"]) -> Float[Array, "N K K"]:
-    """Cholesky factors of the basis's Gram matrix over each unit's periods, kept finite by a jitter."""
+def _normal_equations(
+    basis: Float[Array, "K T"], series: Float[Array, "N C T"], seen: Float[Array, "N T"]
+) -> tuple[Float[Array, "N C K"], Float[Array, "N C K"], Float[Array, "N"]]:
+    """The coefficients, the orthonormal coordinates and each unit's least pivot. A jitter keeps them finite.
+
+    The error of the coefficients lies in the space, so it enters the residuals' cross products only squared.
+    """
     size = basis.shape[0]
     (first, second), place = np.triu_indices(size), np.zeros((size, size), np.int32)
     place[first, second] = place[second, first] = np.arange(len(first))
     padding = 1 - _rank(basis[:, None]) + 4 * size * epsilon(basis)
     gram = (seen @ (basis[first] * basis[second]).T)[:, place.ravel()] + jnp.diag(padding).reshape(1, -1)
-    return lax.linalg.cholesky(
-        gram.reshape(-1, size, size).mT, symmetrize_input=False
-    )  # LAPACK's order is the transpose's.
-
-
-def _by_cholesky(basis: Array, factor: Array, series: Array, seen: Array) -> tuple[Array, Array]:
-    """Normal equations. Their error lies in the space, so it enters the residuals' cross products only squared."""
-    half = lax.linalg.triangular_solve(factor, series @ basis.T, left_side=False, lower=True, transpose_a=True)
-    fitted = lax.linalg.triangular_solve(factor, half, left_side=False, lower=True) @ basis
-    return series - fitted * seen[:, None, :], half
+    factor = lax.linalg.cholesky(gram.reshape(-1, size, size).mT, symmetrize_input=False)  # LAPACK's order.
+    half = lax.linalg.triangular_solve(factor, (series @ basis.T).mT, left_side=True, lower=True)
+    whole = lax.linalg.triangular_solve(factor, half, left_side=True, lower=True, transpose_a=True)
+    return whole.mT, half.mT, diagonal(factor.mT).min(1)

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 
 from jaxpanel._errors import check_count, check_option
 from jaxpanel.ops._basis import Groups
+from jaxpanel.ops._exponential import decay
 from jaxpanel.ops._kernel import root
 
 KERNELS = ("gaussian", "polynomial", "linear", "sobolev", "matern")
@@ -57,9 +58,9 @@ class Kernel(NamedTuple):
             return inner if self.name == "linear" else (1 + inner) ** self.degree
         square: Any = sum((a - b) ** 2 for a, b in pairs)
         if self.name == "gaussian":
-            return jnp.exp(-square)
+            return decay(square)
         r = root(2 * self.nu * square)
-        return (1 + r * float(self.nu > 1) + r**2 * float(self.nu > 2) / 3) * jnp.exp(-r)
+        return (1 + r * float(self.nu > 1) + r**2 * float(self.nu > 2) / 3) * decay(r)
 
 
 def _sobolev(u: Array, v: Array, order: int) -> Array:
@@ -113,13 +114,20 @@ class KernelSum:
 
     def smooth_features(self, x: Float[Array, "n d"], on: Float[Array, "S"] | None = None) -> Float[Array, "R n"]:
         """Features whose inner products are the kernel, as nearly as the anchors allow."""
+        values, whitening = self.unmixed_features(x, on)
+        return values if whitening is None else whitening @ values
+
+    def unmixed_features(
+        self, x: Float[Array, "n d"], on: Float[Array, "S"] | None = None
+    ) -> tuple[Float[Array, "R n"], Float[Array, "R R"] | None]:
+        """The anchors' kernel functions, and the matrix that makes the features from them."""
         points, whitening = self.anchors
         # A product lays each scaled coordinate out in a row. Read from `x` itself, the kernel is three times slower.
         scaling, rows = self.scaling, jnp.diag(1 / self.scaling.scale) @ (x - self.scaling.mean[None]).T
         values = self._sum(
             lambda k: (points[:, k, None] - scaling.mean[k]) / scaling.scale[k], lambda k: rows[k][None], on
         )
-        return values if whitening is None else whitening @ values
+        return values, whitening
 
     def anchored(self, points: Float[Array, "R d"], rank: Array | int) -> "KernelSum":
         """With features from the first `rank` of the points, in the order of their pivots. The rest are zero."""
