@@ -11,7 +11,7 @@ SMALL = 300_000
 
 _QUICK: dict[str, Any] = {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 2}
 _OLD_EMITTERS = {"xla_cpu_use_fusion_emitters": False}
-"""They compile in half the time, at any level of optimisation, and their code is as fast."""
+"""They compile in half the time, at any level of optimisation. Their code is as fast, except in random draws."""
 
 
 @functools.cache
@@ -28,8 +28,8 @@ def _options(quick: bool) -> dict[str, Any]:
 
 
 @functools.lru_cache(maxsize=256)
-def compiled(function: Callable[..., Any], *, quick: bool) -> Callable[..., Any]:
+def compiled(function: Callable[..., Any], *, quick: bool, draws: bool = False) -> Callable[..., Any]:
     """A kernel, or any function of arrays, as one program."""
     static = getattr(function, "static_names", None)
     traced = function if static is None else function.__wrapped__  # type: ignore[attr-defined]
-    return jax.jit(traced, static_argnames=static, compiler_options=_options(quick))
+    return jax.jit(traced, static_argnames=static, compiler_options=_options(quick) if quick or not draws else None)

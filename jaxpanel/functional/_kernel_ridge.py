@@ -124,7 +124,7 @@ def kernel_ridge(
     )
 
 
-def allows_for_bias(smoothing_bias: bool | None, cov: str | None, penalty: Any) -> bool:
+def allows_for_bias(smoothing_bias: object, cov: object, penalty: Any) -> bool:
     """The option's value. A named covariance or a given penalty means that formula alone."""
     return cov is None and penalty is None if smoothing_bias is None else check_flag("smoothing_bias", smoothing_bias)
 

@@ -89,8 +89,10 @@ def solve(
 
     With `intercept`, a mean group has the units' own first.
     """
-    total = jnp.tensordot(weights, moments.gram, 1) if total is None else total
-    spread, size = jnp.split(weights @ jnp.concatenate([moments.spread[:, 1:], moments.size[:, 1:]], axis=1), 2)
+    count, grams = moments.gram.shape[1] - 1, [moments.gram.reshape(len(weights), -1)] * (total is None)
+    sums = weights @ jnp.concatenate([moments.spread[:, 1:], moments.size[:, 1:], *grams], axis=1)
+    spread, size, products = jnp.split(sums, [count, 2 * count])
+    total = products.reshape(moments.gram.shape[1:]) if total is None else total
     bread, status = pooled_inverse(total[1:, 1:], spread, size)
     own, identified = _unit_slopes(moments)
     if intercept:

@@ -140,6 +140,22 @@ def resample(key: Array, number: Array, sample: Sample, scheme: str, resids: Arr
     return sample._replace(y=y + (drawn_signs(key, number, y.shape[0]).astype(y.dtype) - 1)[:, None] * resids)
 
 
+def _times_drawn(units: Int[Array, "N"], dtype: Any) -> Float[Array, "N"]:
+    """How often each unit was drawn. A batch of draws is one flat scatter, which is faster than `vmap`'s."""
+
+    def count(places: Array) -> Array:
+        return jnp.zeros(len(places), dtype).at[places].add(1, mode="promise_in_bounds", wrap_negative_indices=False)
+
+    mapped = jax.custom_batching.custom_vmap(count)
+
+    @mapped.def_vmap
+    def rule(size: int, _: Any, places: Array) -> tuple[Array, bool]:
+        starts = jnp.arange(size, dtype=jnp.int32)[:, None] * places.shape[1]
+        return mapped((places + starts).ravel()).reshape(places.shape), True
+
+    return mapped(units)
+
+
 def draw_function(
     key: Array, sample: Sample, tuning: Any, resids: Array | None, statistic: Statistic, scheme: str, length: int
 ) -> Callable[[Array], Any]:
@@ -148,12 +164,7 @@ def draw_function(
     if scheme != "units" or statistic.by_counts is None:
         return lambda k: statistic.refit(resample(key, k, sample, scheme, resids, length), tuning, **options)
     reweigh = statistic.by_counts(sample, tuning, **options)
-
-    def draw(number: Array) -> Any:
-        counts = jnp.zeros(n_units, jnp.int32).at[drawn_units(key, number, n_units)].add(1)
-        return reweigh(counts.astype(sample.y.dtype))
-
-    return draw
+    return lambda k: reweigh(_times_drawn(drawn_units(key, k, n_units), sample.y.dtype))
 
 
 @kernel("statistic", "scheme", "length", "size", "errors")

@@ -49,7 +49,7 @@ def symmetric_inverse(gram: Float[Array, "*batch K K"], floor: Float[Array, "*ba
         cross = (here[:, None] | here[None])[:, :, None]
         return jnp.where(cross, 0, state) - (row * scale[None])[:, None] * row[None]
 
-    inverse = -lax.fori_loop(0, size, sweep, matrices).transpose(2, 0, 1).reshape(gram.shape)
+    inverse = -lax.fori_loop(0, size, sweep, matrices, unroll=size <= 2).transpose(2, 0, 1).reshape(gram.shape)
     return Inverse(inverse, diagonal(inverse) > 0)
 
 

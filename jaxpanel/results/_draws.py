@@ -64,7 +64,7 @@ def make_draws(
     size, devices = min(size, BATCH), placement.n_devices
     cells = sample.y.size * (1 + plan.n_features // 4)
     step = min(BATCH, max(4 * size, _CELLS_PER_CALL // cells // size * size), -(-(draws + 1) // devices))
-    make = compiled(run_draws, quick=draws * cells < 10 * SMALL)
+    make = compiled(run_draws, quick=draws * cells < 10 * SMALL, draws=True)
     interactive = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
     shown = interactive if progress is None else progress
     parts = []
