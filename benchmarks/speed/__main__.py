@@ -1,6 +1,7 @@
 """Run each case in a process of its own, so that its first call and its peak memory are its own."""
 
 import argparse
+import compileall
 import json
 import os
 import platform
@@ -9,10 +10,11 @@ import sys
 import warnings
 from importlib.metadata import version
 from pathlib import Path
+from typing import Any
 
-from benchmarks.harness import machine_rates, measure
+import jaxpanel
+from benchmarks.harness import machine_rates, measure, timed
 from benchmarks.study import Table, modules, write_block
-from jaxpanel import PanelWarning
 
 HEADER = ("work", "first call", "warm", "peak memory", "limit", "peer, its time, and that time over ours")
 
@@ -21,9 +23,15 @@ def _seconds(value: float) -> str:
     return f"{value:.3g} s" if value >= 0.9995 else f"{1000 * value:.3g} ms"
 
 
+def _in_new_process(name: str, title: str, *flags: str) -> Any:
+    command = [sys.executable, "-m", "benchmarks.speed", name, "--case", title, *flags]
+    return json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout.splitlines()[-1])
+
+
 def _row(name: str, title: str) -> list[str]:
-    command = [sys.executable, "-m", "benchmarks.speed", name, "--case", title]
-    result = json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout.splitlines()[-1])
+    result = _in_new_process(name, title)
+    if "first" in result["compared"]:  # The best of three, like the times that it is compared with.
+        result["first"] = min(result["first"], *(_in_new_process(name, title, "--first") for _ in range(2)))
     limit = max(amount / rate for amount, rate in zip(result["work"], machine_rates(), strict=True))
 
     def ratios(time: float) -> str:
@@ -49,11 +57,15 @@ def main() -> None:
     parser.add_argument("-k", default="", metavar="TEXT", help="only the cases whose title holds this text")
     parser.add_argument("--write", type=Path, metavar="PAGE", help="put the tables in this Markdown page")
     parser.add_argument("--case", help=argparse.SUPPRESS)
+    parser.add_argument("--first", action="store_true", help=argparse.SUPPRESS)
     options = parser.parse_args()
+    if not options.case:  # As pip does when it installs a package, and does not for a checkout.
+        compileall.compile_dir(Path(jaxpanel.__file__).parent, quiet=1)
     for name, module in modules("benchmarks.speed", options.names):
         if options.case:
-            warnings.simplefilter("ignore", PanelWarning)
-            print(json.dumps(measure(module.CASES[options.case]())))
+            warnings.simplefilter("ignore", jaxpanel.PanelWarning)
+            case = module.CASES[options.case]()
+            print(json.dumps(timed(case.ours).seconds if options.first else measure(case)))
             return
         rows = [_row(name, title) for title in module.CASES if options.k in title]
         table = Table(module.TITLE, HEADER, rows, getattr(module, "NOTE", ""))
