@@ -11,7 +11,7 @@ from jaxpanel.functional._linear import LinearFit, as_draw, least_squares, solve
 from jaxpanel.inference._covariance import SANDWICHES
 from jaxpanel.inference._resampling import Draw, Sample
 from jaxpanel.ops._averages import stack_columns, unit_weights
-from jaxpanel.ops._effects import remove_period_effects, remove_two_way_effects
+from jaxpanel.ops._effects import remove_balanced_effects, remove_period_effects, remove_two_way_effects
 from jaxpanel.ops._kernel import Mask, Time, Weights, check_panel, epsilon, kernel
 from jaxpanel.ops._moments import Moments, Projected, project, with_moments
 from jaxpanel.ops._projection import demean
@@ -29,7 +29,12 @@ def remove_effects(
     if effects == "unit":
         return project(y, x, None, mask), 0
     series = stack_columns(y, x, mask)
-    left, absorbed = (remove_period_effects if effects == "time" else remove_two_way_effects)(series, mask, weights)
+    if effects == "time":
+        left, absorbed = remove_period_effects(series, mask, weights)
+    elif mask is None:
+        return remove_balanced_effects(y, x, weights), y.shape[1] - 1
+    else:
+        left, absorbed = remove_two_way_effects(series, mask, weights)
     return with_moments(series, left, mask, float(effects == "both")), absorbed
 
 

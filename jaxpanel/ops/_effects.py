@@ -1,10 +1,13 @@
 """Remove additive period effects, alone or together with unit effects."""
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
+from jaxpanel.ops._averages import stack_columns
+from jaxpanel.ops._blocks import map_units, over_units
 from jaxpanel.ops._kernel import Mask, divide, epsilon, precise
 from jaxpanel.ops._lapack import eigh
+from jaxpanel.ops._moments import Projected, with_moments
 from jaxpanel.ops._projection import demean
 
 
@@ -21,17 +24,31 @@ def remove_period_effects(
 
 
 @precise
-def remove_two_way_effects(
-    series: Float[Array, "N C T"], mask: Mask, weights: Float[Array, "N"]
-) -> tuple[Float[Array, "N C T"], Float[Array, ""]]:
-    """Residuals from unit and period dummies, and the number of effects removed beyond the units' own.
+def remove_balanced_effects(y: Float[Array, "N T"], x: Float[Array, "N T d"], weights: Float[Array, "N"]) -> Projected:
+    """A balanced panel less its unit and period means, in two passes over blocks of units."""
 
-    An unbalanced panel is solved exactly, by one system in the smaller of N and T.
+    def sums(block: tuple[Array, Array], share: Array) -> tuple[None, Array]:
+        return None, jnp.tensordot(share, demean(stack_columns(*block))[0], 1)
+
+    def each(block: tuple[Array, Array]) -> Projected:
+        series = stack_columns(*block)
+        return with_moments(series, demean(series)[0] - effects[None], None, 1.0)
+
+    width = y.shape[1] * (x.shape[2] + 1)
+    effects = divide(over_units(sums, (y, x), weights, width=width)[1], weights.sum())
+    return map_units(each, (y, x), width=width)
+
+
+@precise
+def remove_two_way_effects(
+    series: Float[Array, "N C T"], mask: Bool[Array, "N T"], weights: Float[Array, "N"]
+) -> tuple[Float[Array, "N C T"], Float[Array, ""]]:
+    """An unbalanced panel's residuals from unit and period dummies, and the effects removed beyond the units' own.
+
+    It is solved exactly, by one system in the smaller of N and T.
     """
     within = demean(series, mask)[0]
     cells = _cell_weights(series, mask, weights)
-    if mask is None:
-        return within - _period_means(within, cells), jnp.asarray(series.shape[2] - 1, series.dtype)
     if series.shape[2] <= series.shape[0]:
         left, rank = _two_way(within, cells)
     else:
