@@ -90,7 +90,7 @@ def _uniform_integers(key: Array, number: Array | int, count: int, bound: int) -
     draw = jnp.full_like(counters, jnp.asarray(number).astype(jnp.uint32) | np.uint32(2**31))
     high, low = threefry(jax.random.key_data(key)[:2], draw, counters)
     if short:
-        return _high_product(jnp.concatenate([high, low])[:count], scale).astype(jnp.int32)
+        return jnp.concatenate([_high_product(half, scale).astype(jnp.int32) for half in (high, low)])[:count]
     below = high * scale
     carry = (below + _high_product(low, scale) < below).astype(jnp.uint32)
     return (_high_product(high, scale) + carry).astype(jnp.int32)
@@ -164,7 +164,12 @@ def draw_function(
     if scheme != "units" or statistic.by_counts is None:
         return lambda k: statistic.refit(resample(key, k, sample, scheme, resids, length), tuning, **options)
     reweigh = statistic.by_counts(sample, tuning, **options)
-    return lambda k: reweigh(_times_drawn(drawn_units(key, k, n_units), sample.y.dtype))
+
+    def draw(number: Array) -> Any:  # Picking out draw -1 among the counts is faster than among the units.
+        counts = _times_drawn(_uniform_integers(key, number, n_units, n_units), sample.y.dtype)
+        return reweigh(jnp.where(number < 0, 1, counts))
+
+    return draw
 
 
 @kernel("statistic", "scheme", "length", "size", "errors")
