@@ -34,7 +34,8 @@ def _arrays(n_units: int, n_periods: int) -> Case:
 CASES = {
     **{name: partial(_growth, name) for name in ("cce", "scce", "mean_group", "random_effects", "css", "single_index")},
     "fixed_effects, two-way": partial(_growth, "fixed_effects", effects="both"),
-    "sieve_cce": partial(_growth, "sieve_cce", _CURVED),
+    "sieve_cce, 15 knots": partial(_growth, "sieve_cce", _CURVED, knots=15),
+    "sieve_cce, whose default knots grow from 15 to 25": partial(_growth, "sieve_cce", _CURVED),
     "sieve_cce, heterogeneous": partial(_growth, "sieve_cce", _CURVED, heterogeneous=True),
     "kernel_ridge": partial(_growth, "kernel_ridge", _RIDGE),
     "kernel_ridge, heterogeneous": partial(
