@@ -48,6 +48,17 @@ def test_a_draw_equals_a_refit_on_a_larger_unbalanced_panel(method):
     assert_allclose(boot.draws, refits, rtol=1e-8)
 
 
+@pytest.mark.parametrize(("estimator", "dropped"), [(jp.scce, 0), (jp.cce, 300)])
+def test_batches_that_run_side_by_side_come_back_in_order(estimator, dropped, monkeypatch):
+    monkeypatch.setattr("os.cpu_count", lambda: 2)
+    frame = as_frame(*factor_arrays(120, 25)[:2]).sample(3000 - dropped, random_state=0)
+    fit = estimator("y ~ x1 + x2", frame, **IDS)
+    boot, numbers = fit.bootstrap(2100), [0, 1022, 1023, 2099]
+    refits = [estimator("y ~ x1 + x2", redrawn(frame, boot.units(k), "id"), **IDS).params for k in numbers]
+    assert fit._resampling.overlap
+    assert_allclose(boot.draws.iloc[numbers], refits, rtol=1e-8)
+
+
 def test_wild_and_block_draws_equal_refits():
     frame = as_frame(*factor_arrays())
     fit = jp.cce("y ~ x1 + x2", frame, **IDS, cov="cluster")

@@ -91,7 +91,7 @@ def cce(
     feedback = any(column.feeds_back for column in structure)
     if plan.option or bias_correction:
         statistic = Statistic(kernels.dynamic_refit, kernels.dynamic_by_counts, tuple(options.items()))
-        width = 4 * whole.x.size if whole.mask is None and whole.time is None else None
+        subtract, width = False, 4 * whole.x.size if whole.mask is None and whole.time is None else None
     else:
         subtract, width = plan_draws(panel, fit, method, plan.columns)
         statistic = Statistic(
@@ -107,7 +107,7 @@ def cce(
         _title=f"{'Dynamic ' * bool(feedback or plan.option)}CCE, {METHOD_WORDS[method]}",
         _details=(("Projected out", projection), *plan.details),
         _resampling=Resampling(
-            schemes, width=width, held_fixed="the number of lags of the averages" * bool(plan.option)
+            schemes, width=width, held_fixed="the number of lags of the averages" * bool(plan.option), overlap=subtract
         ),
         _removes_periods=True,
         _whole=whole if plan.option else None,

@@ -154,7 +154,7 @@ def _fit(whole: Panel, knots: int, *, method: str, trend: bool, cov: str, lags: 
         knots=knots,
         _title=f"SCCE, {METHOD_WORDS[method]}",
         _details=(("Projected out", projection), ("Basis", f"cubic, {counted(knots, 'knot')}, {columns} columns")),
-        _resampling=Resampling(schemes, width=width, held_fixed="the number of knots"),
+        _resampling=Resampling(schemes, width=width, held_fixed="the number of knots", overlap=subtract),
         _method=method,
         _trend=trend,
         _most_knots=_most_knots(panel, int(panel.observed.sum(1).min()), method, trend),
