@@ -57,9 +57,9 @@ def timed(work: Callable[[], Any]) -> Timed:
 
 
 def best_time(work: Callable[[], Any], best: float = np.inf) -> float:
-    """The best of as many calls as fit in half a second, at most 20. A `best` so far of over three seconds stands."""
+    """The best of 20 calls in half a second, or else of 5 in two seconds. A `best` so far of over 3 seconds stands."""
     times: list[float] = []
-    while sum(times) < 0.5 and len(times) < 20 and not 3 < best < np.inf:
+    while sum(times) < (2 if len(times) < 5 else 0.5) and len(times) < 20 and not 3 < best < np.inf:
         times.append(timed(work).seconds)
     return min([best, *times])
 

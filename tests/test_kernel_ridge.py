@@ -259,3 +259,15 @@ def test_a_draw_of_high_rank_equals_a_refit(missing):
     assert_allclose(boot.draws, [refit.params for refit in refits], atol=1e-7)
     assert_allclose(boot._std_errors[1], [refit.std_errors for refit in refits], atol=1e-7)
     assert_allclose(boot.derivative("x1", [0.3]).std_error, slopes.std(0, ddof=1), atol=1e-6)
+
+
+@pytest.mark.parametrize("heterogeneous", [False, True])
+def test_a_large_panels_unpadded_features_give_the_same_fit(panel, heterogeneous, monkeypatch):
+    def fit():
+        options = {"heterogeneous": heterogeneous, "penalty": 1e-3}
+        return jp.kernel_ridge("y ~ s(x1, lengthscale=6) + x2", panel[2], **IDS, **options)
+
+    padded = fit()
+    monkeypatch.setattr("jaxpanel.estimators._kernel_ridge.SMALL", 0)
+    assert padded.rank % 16
+    assert_allclose(fit().curve(), padded.curve(), rtol=0, atol=1e-10)

@@ -72,7 +72,10 @@ def fixed_effects(
         _title="Fixed effects",
         _details=(("Projected out", EFFECT_WORDS[effects]), *imposed.details),
         _resampling=Resampling(
-            {"units": by_unit, "wild": no_wild or by_unit, "blocks": by_period}, imposed.restriction, width=width
+            {"units": by_unit, "wild": no_wild or by_unit, "blocks": by_period},
+            imposed.restriction,
+            width=width,
+            overlap=effects == "unit",
         ),
         _removes_periods=effects != "unit",
         **imposed.linear_fields(panel, fit, cov=cov, lags=lags, projection=EFFECT_WORDS[effects]),

@@ -8,6 +8,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxpanel._errors import PanelError, check_count, check_flag, check_positive, warn
+from jaxpanel.data._compile import SMALL
 from jaxpanel.data._device import Placement, Precision
 from jaxpanel.data._index import Columns
 from jaxpanel.data._memory import check_memory
@@ -128,8 +129,9 @@ def kernel_ridge(
         raise PanelError(
             "The kernel is zero or not finite at every row. Check the regressors, and any kernel of your own."
         )
-    # Widths come in steps, so that similar fits share a compiled program.
-    points = None if own and choice.rank >= most else choice.points[: -(-choice.rank // 16) * 16]
+    # Widths come in steps so that similar fits share a compiled program, unless the padding would cost more.
+    step = 16 if panel.y.size < SMALL else 1
+    points = None if own and choice.rank >= most else choice.points[: -(-choice.rank // step) * step]
     held = {
         "basis": choice.kernel,
         "points": points,
