@@ -57,9 +57,9 @@ def timed(work: Callable[[], Any]) -> Timed:
 
 
 def best_time(work: Callable[[], Any], best: float = np.inf) -> float:
-    """The best of 20 calls in half a second, or else of 5 in two seconds. A `best` so far of over 3 seconds stands."""
+    """The best of 20 calls in half a second, or else of 5 in two seconds. A `best` so far of over 25 seconds stands."""
     times: list[float] = []
-    while sum(times) < (2 if len(times) < 5 else 0.5) and len(times) < 20 and not 3 < best < np.inf:
+    while sum(times) < (2 if len(times) < 5 else 0.5) and len(times) < 20 and not 25 < best < np.inf:
         times.append(timed(work).seconds)
     return min([best, *times])
 
@@ -95,7 +95,7 @@ def measure(case: Case) -> dict[str, Any]:
             np.testing.assert_allclose(
                 ours, theirs, rtol=0, atol=peer.tolerance * np.abs(ours).max(), err_msg=peer.name
             )
-        started.append((peer, seconds if seconds > 8 else np.inf))  # A shorter first call may be mostly loading.
+        started.append((peer, seconds if seconds > 25 else np.inf))  # A shorter first call may be mostly loading.
     times = {"first": first, "warm": np.inf}
     for _ in range(3):  # In turns, so that a machine whose speed drifts treats all alike.
         time.sleep(0.2 * bool(started))  # The peers' BLAS threads spin for a moment after their last call.

@@ -1,3 +1,4 @@
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -263,6 +264,23 @@ def test_a_uniform_band_holds_whole_draws(fit, own, plt):
 def test_bad_models_are_refused(formula, options, message, panel):
     with pytest.raises(jp.PanelError, match=message):
         jp.sieve_cce(formula, panel[2], **IDS, **options)
+
+
+@pytest.mark.parametrize("length", [1, 7, 100, 129])
+def test_a_series_quantiles_and_their_slopes_equal_numpy(x64, length):
+    rng, shares = np.random.default_rng(0), (0.0, 0.3, 0.5, 1.0)
+    values, change = rng.normal(size=(2, 5, length))
+    mask = (rng.random(values.shape) < 0.8) | (np.arange(length) == 0)
+
+    def expected(series):
+        return np.nanquantile(np.where(mask, series, np.nan), shares, axis=1).T
+
+    def found(series):
+        return jp.ops.quantiles(jnp.where(mask, series, jnp.nan), shares, jnp.asarray(mask))
+
+    assert_allclose(found(values.round(1)), expected(values.round(1)), atol=1e-14)
+    slopes = (expected(values + 1e-7 * change) - expected(values)) / 1e-7
+    assert_allclose(jax.jvp(found, (values,), (change,))[1], slopes, atol=1e-7)
 
 
 def test_radix_quantiles_equal_numpy(x64):

@@ -10,8 +10,8 @@ from benchmarks.panels import IDS, as_frame, curved_panel, factor_panel, on_devi
 TITLE = "Scale"
 NOTE = (
     "From a frame of 100,000 x 100, which takes 0.4 GB, unless the row says otherwise. Peak memory is the whole "
-    "process's, with the data in it. The peer is the same fit on a tenth of the units, with its time multiplied by "
-    "ten, so a ratio of 0.77 is thirteenfold growth."
+    "process's, with the data in it. The peer is the same fit on a tenth of the units, ten times over, "
+    "so a ratio of 0.77 is thirteenfold growth."
 )
 _LINEAR, _CURVED = "y ~ x1 + x2", "y ~ s(x1) + s(x2)"
 _RIDGE = "y ~ s(x1, lengthscale=2) + s(x2, lengthscale=2)"
@@ -23,7 +23,8 @@ def _growth(name: str, formula: str = _LINEAR, panel: Any = curved_panel, **opti
     def fit(rows: int) -> Any:
         return getattr(jp, name)(formula, frame[:rows], **IDS, **options).nobs
 
-    return Case(partial(fit, 10**7), [Peer("1e6 rows", partial(fit, 10**6), None, 10)], bytes=24e7)
+    peer = Peer("ten fits of 1e6 rows", lambda: [fit(10**6) for _ in range(10)], None)
+    return Case(partial(fit, 10**7), [peer], bytes=24e7)
 
 
 def _arrays(n_units: int, n_periods: int) -> Case:

@@ -1,15 +1,19 @@
-"""Quantiles for placing knots: by sorting for a short series, and by radix selection for a whole panel."""
+"""Quantiles for placing knots: by counting or sorting for one series, and by radix selection for a whole panel."""
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxpanel.ops._blocks import over_units
 from jaxpanel.ops._kernel import Mask
+from jaxpanel.ops._products import fused_sums
 from jaxpanel.ops._sharding import local
 
 _DIGITS = 256
+
+_SHORT = 128
+"""Up to this length, comparing every pair of values takes less time than sorting, whose branches mispredict."""
 
 
 @jax.custom_jvp
@@ -27,6 +31,18 @@ def _sorted(values: Array) -> Array:
 _sorted.defjvps(lambda change, _, values: jnp.take_along_axis(change, jnp.argsort(values), axis=-1))
 
 
+@jax.jit
+def _order_statistics(values: Float[Array, "*batch n"], ranks: Int[Array, "*batch J"]) -> Float[Array, "*batch J"]:
+    """For each rank from zero, the largest value that exceeds no more than that many others."""
+    count, half = values.shape[-1], -(-values.shape[-1] // 2)
+    if count > _SHORT:
+        return jnp.take_along_axis(_sorted(values), ranks, axis=-1)
+    halves = values[..., :half], values[..., count - half :]  # XLA fuses two sums at once, and not one alone.
+    first, last = fused_sums([(values[..., None, :] < part[..., None]).astype(ranks.dtype) for part in halves])
+    exceeded = jnp.concatenate([first, last[..., count % 2 :]], axis=-1)
+    return jnp.where(exceeded[..., None, :] <= ranks[..., None], values[..., None, :], -jnp.inf).max(-1)
+
+
 def quantiles(
     values: Float[Array, "*batch n"],
     probabilities: tuple[float, ...] | Float[Array, "J"],
@@ -37,9 +53,8 @@ def quantiles(
     last = jnp.maximum(seen.sum(-1, keepdims=True) - 1, 0)
     place = last.astype(values.dtype) * jnp.array(probabilities, values.dtype, ndmin=values.ndim)
     below = jnp.floor(place).astype(last.dtype)
-    ordered = _sorted(jnp.where(seen, values, jnp.finfo(values.dtype).max))
-    lower = jnp.take_along_axis(ordered, below, axis=-1)
-    upper = jnp.take_along_axis(ordered, jnp.minimum(below + 1, last), axis=-1)
+    ranks = jnp.concatenate([below, jnp.minimum(below + 1, last)], axis=-1)
+    lower, upper = jnp.split(_order_statistics(jnp.where(seen, values, jnp.finfo(values.dtype).max), ranks), 2, -1)
     between = lower + (place - below.astype(values.dtype)) * (upper - lower)
     return jnp.where(seen.any(-1, keepdims=True), between, 0)
 
