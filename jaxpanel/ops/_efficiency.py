@@ -5,6 +5,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxpanel._errors import check_option
+from jaxpanel.ops._extremes import largest
 from jaxpanel.ops._kernel import Mask, divide, kernel
 
 FRONTIERS = {"production": 1.0, "cost": -1.0}
@@ -14,8 +15,8 @@ FRONTIERS = {"production": 1.0, "cost": -1.0}
 def _extreme(values: Float[Array, "N T"], seen: Bool[Array, "N T"], trim: float) -> Bool[Array, "N"]:
     """The units that are among the largest `trim` of those observed, in any period."""
     cut = jnp.floor(seen.sum(0).astype(values.dtype) * trim + 1e-4).astype(jnp.int32)
-    largest = lax.top_k(jnp.where(seen, values, -jnp.inf).T, int(values.shape[0] * trim + 1e-4) + 1)[0]
-    return (seen & (values > jnp.take_along_axis(largest, cut[:, None], axis=1).T)).any(1)
+    top, units = lax.top_k(jnp.where(seen, values, -jnp.inf).T, int(values.shape[0] * trim + 1e-4) + 1)
+    return jnp.zeros(len(values), bool).at[units].max(top > jnp.take_along_axis(top, cut[:, None], axis=1))
 
 
 @kernel("frontier", "trim")
@@ -36,7 +37,7 @@ def technical_efficiency(
     values = FRONTIERS[frontier] * jnp.where(seen, effects, 0)
     if trim:
         seen = seen & ~(_extreme(values, seen, trim) | _extreme(-values, seen, trim))[:, None]
-    best = jnp.where(seen, values, -jnp.inf).max(0, keepdims=True)
+    best = largest(values, seen, 0)[None]
     return jnp.where(seen, jnp.exp(jnp.where(seen, values - best, 0)), jnp.nan)
 
 

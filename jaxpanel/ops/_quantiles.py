@@ -6,6 +6,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxpanel.ops._blocks import over_units
+from jaxpanel.ops._extremes import largest
 from jaxpanel.ops._kernel import Mask
 from jaxpanel.ops._products import fused_sums
 from jaxpanel.ops._sharding import local
@@ -34,13 +35,22 @@ _sorted.defjvps(lambda change, _, values: jnp.take_along_axis(change, jnp.argsor
 @jax.jit
 def _order_statistics(values: Float[Array, "*batch n"], ranks: Int[Array, "*batch J"]) -> Float[Array, "*batch J"]:
     """For each rank from zero, the largest value that exceeds no more than that many others."""
-    count, half = values.shape[-1], -(-values.shape[-1] // 2)
+    count, data = values.shape[-1], lax.stop_gradient(values)
     if count > _SHORT:
         return jnp.take_along_axis(_sorted(values), ranks, axis=-1)
-    halves = values[..., :half], values[..., count - half :]  # XLA fuses two sums at once, and not one alone.
-    first, last = fused_sums([(values[..., None, :] < part[..., None]).astype(ranks.dtype) for part in halves])
-    exceeded = jnp.concatenate([first, last[..., count % 2 :]], axis=-1)
-    return jnp.where(exceeded[..., None, :] <= ranks[..., None], values[..., None, :], -jnp.inf).max(-1)
+    quarter = -(-count // 4)
+
+    def count_half(half: Array, exceeded: Array) -> Array:
+        starts = (2 * half * quarter, (2 * half + 1) * quarter)  # XLA fuses two sums at once, and not one alone.
+        parts = [lax.dynamic_slice_in_dim(data, start, quarter, -1) for start in starts]
+        counts = fused_sums([(data[..., None, :] < part[..., None]).astype(ranks.dtype) for part in parts])
+        for start, part in zip(starts, counts, strict=True):
+            exceeded = lax.dynamic_update_slice_in_dim(exceeded, part, start, -1)
+        return exceeded
+
+    # A loop's operand is stored. Without one, a value could be found to exceed a differently rounded copy of itself.
+    exceeded = lax.fori_loop(0, 2, count_half, jnp.zeros_like(data, ranks.dtype))
+    return largest(values[..., None, :], exceeded[..., None, :] <= ranks[..., None], -1)
 
 
 def quantiles(
@@ -104,9 +114,10 @@ def panel_quantiles(
 
     def pick(block: tuple[Array, Array], share: Array) -> tuple[Array, None]:
         found = local(slot_of_bin)[block[1]][:, None, :] == local(slot_of_rank)[None, :, None]
-        return jnp.where(found, block[0][:, None, :], -jnp.inf).max(2), None
+        return largest(block[0][:, None, :], found, 2), None
 
-    lower, upper = over_units(pick, (values, bins), weights, width=values.shape[1] * slots)[0].max(0).reshape(2, -1)
+    picks = over_units(pick, (values, bins), weights, width=values.shape[1] * slots)[0]
+    lower, upper = largest(picks, picks > -jnp.inf, 0).reshape(2, -1)
     return lower + (place - jnp.floor(place)) * (upper - lower)
 
 

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from jaxpanel.ops._extremes import largest
 from jaxpanel.ops._kernel import divide
 
 
@@ -45,7 +46,7 @@ def supported_spline(values: Float[Array, "N T"], seen: Bool[Array, "N T"], knot
     A knot is kept if a value lies strictly between it and each of its neighbours, and the first needs one
     value more. That removes ties, and leaves as many distinct values as coefficients.
     """
-    low, high = jnp.where(seen, values, jnp.inf).min(), jnp.where(seen, values, -jnp.inf).max()
+    low, high = -largest(-values.ravel(), seen.ravel(), 0), largest(values.ravel(), seen.ravel(), 0)
     low, high = (jnp.where(seen.any(), end, 0) for end in (low, high))
     if not knots.shape[0]:
         return Spline(knots, low, high)
