@@ -8,8 +8,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxpanel.ops._kernel import Mask, diagonal, divide, epsilon, precise, root
-from jaxpanel.ops._lapack import batches_can_hang
+from jaxpanel.ops._cholesky import solve_each
+from jaxpanel.ops._kernel import Mask, divide, epsilon, precise, root
 from jaxpanel.ops._products import fused_sums
 
 # Below either size, orthogonalising unit by unit costs less than compiling a second method.
@@ -94,15 +94,11 @@ def split(space: Annihilator, series: Float[Array, "N C T"], mask: Mask) -> Spli
         loads = series @ space.basis.T
         return Split(series - loads @ space.basis, loads, jnp.full(len(series), space.rank))
     seen = mask.astype(series.dtype)
-    if (
-        space.basis.shape[0] <= _FEW_PROXIES
-        or len(series) <= _FEW_UNITS
-        or (batches_can_hang() and jax.sharding.get_abstract_mesh().manual_axes)
-    ):
+    if space.basis.shape[0] <= _FEW_PROXIES or len(series) <= _FEW_UNITS:
         return by_orthogonalising(space, series, seen)
     (coefficients, loads, least), empty = _normal_equations(space.basis, series, seen), ~mask.any(1)
     return lax.cond(
-        jnp.all((least**2 > epsilon(series) ** 0.45) | empty),
+        jnp.all((least > epsilon(series) ** 0.45) | empty),
         lambda: Split(series - coefficients @ space.basis * seen[:, None, :], loads, jnp.where(empty, 0, space.rank)),
         lambda: by_orthogonalising(space, series, seen),
     )
@@ -139,7 +135,7 @@ def by_orthogonalising(space: Annihilator, series: Array, seen: Array) -> Split:
 def _normal_equations(
     basis: Float[Array, "K T"], series: Float[Array, "N C T"], seen: Float[Array, "N T"]
 ) -> tuple[Float[Array, "N C K"], Float[Array, "N C K"], Float[Array, "N"]]:
-    """The coefficients, the orthonormal coordinates and each unit's least pivot. A jitter keeps them finite.
+    """The coefficients, the orthonormal coordinates and each unit's least squared pivot. A jitter keeps them finite.
 
     The error of the coefficients lies in the space, so it enters the residuals' cross products only squared.
     """
@@ -147,8 +143,6 @@ def _normal_equations(
     (first, second), place = np.triu_indices(size), np.zeros((size, size), np.int32)
     place[first, second] = place[second, first] = np.arange(len(first))
     padding = 1 - _rank(basis[:, None]) + 4 * size * epsilon(basis)
-    gram = (seen @ (basis[first] * basis[second]).T)[:, place.ravel()] + jnp.diag(padding).reshape(1, -1)
-    factor = lax.linalg.cholesky(gram.reshape(-1, size, size).mT, symmetrize_input=False)  # LAPACK's order.
-    half = lax.linalg.triangular_solve(factor, (series @ basis.T).mT, left_side=True, lower=True)
-    whole = lax.linalg.triangular_solve(factor, half, left_side=True, lower=True, transpose_a=True)
-    return whole.mT, half.mT, diagonal(factor.mT).min(1)
+    grams = (seen @ (basis.T[:, first] * basis.T[:, second])).T[place] + jnp.diag(padding)[:, :, None]
+    whole, half, least = solve_each(grams, (series @ basis.T).T)
+    return whole.T, half.T, least
