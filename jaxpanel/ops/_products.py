@@ -59,5 +59,6 @@ def combination(coefficients: Float[Array, "K"], rows: Float[Array, "K n"]) -> F
 def weighted_gram(series: Float[Array, "C N T"], weights: Float[Array, "N"]) -> Float[Array, "C C"]:
     """The weighted sum of the units' cross products. Unit by unit it uses every core; one long product does not."""
     if len(series) <= series.shape[2]:
-        return jnp.tensordot(weights, series.swapaxes(0, 1) @ series.transpose(1, 2, 0), 1)
+        by_unit = series.swapaxes(0, 1)  # On both sides of the product, so that XLA makes one copy and not two.
+        return jnp.tensordot(weights, lax.dot_general(by_unit, by_unit, (((2,), (2,)), ((0,), (0,)))), 1)
     return (series * weights[None, :, None]).reshape(len(series), -1) @ series.reshape(len(series), -1).T
