@@ -15,13 +15,9 @@ from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Float
 
 
-def batches_can_hang() -> bool:
-    """Whether batched LAPACK calls are unsafe here."""
-    return jaxlib.version.__version_info__ < (0, 11, 2) and jax.default_backend() == "cpu"
-
-
 def _one_at_a_time(function: Callable[..., Any]) -> Callable[..., Any]:
-    return jax.custom_batching.sequential_vmap(function) if batches_can_hang() else function
+    can_hang = jaxlib.version.__version_info__ < (0, 11, 2) and jax.default_backend() == "cpu"
+    return jax.custom_batching.sequential_vmap(function) if can_hang else function
 
 
 def eigh(matrix: Float[Array, "K K"]) -> tuple[Float[Array, "K"], Float[Array, "K K"]]:
