@@ -76,6 +76,28 @@ def test_draws_depend_only_on_the_seed_and_their_number(boot):
     assert stats.chisquare(pd.concat(map(pd.Series, map(boot.units, range(60)))).value_counts()).pvalue > 0.01
 
 
+@pytest.mark.parametrize(
+    ("estimator", "term", "options", "searches"),
+    [
+        (jp.random_effects, "x1", {}, False),
+        (jp.css, "x1", {}, False),
+        (jp.single_index, "x1", {"order": 3}, False),
+        (jp.battese_coelli, "x1", {}, True),
+        (jp.sieve_cce, "s(x1)", {}, False),
+        (jp.sieve_cce, "s(x1)", {"heterogeneous": True}, False),
+        (jp.kernel_ridge, "s(x1, lengthscale=2)", {}, False),
+        (jp.kernel_ridge, "s(x1, lengthscale=2)", {"heterogeneous": True}, True),
+    ],
+)
+@pytest.mark.filterwarnings("ignore::jaxpanel.PanelWarning")
+def test_draws_do_not_depend_on_the_batch_size(estimator, term, options, searches):
+    """A search within each draw ends within its own tolerance, which is wider than rounding."""
+    data = jp.datasets.cigar().assign(x1=lambda d: np.log(d.price / d.cpi), x2=lambda d: np.log(d.ndi / d.cpi))
+    fit = estimator(f"log(sales) ~ {term} + x2", data, **STATES, **options)
+    single, batched = (fit.bootstrap(7, batch_size=size).draws for size in (1, 3))
+    assert_allclose(single, batched, rtol=0, atol=1e-5 if searches else 1e-9, equal_nan=False)
+
+
 def test_the_generator_is_jaxs_and_its_integers_are_uniform():
     key, counters = jax.random.PRNGKey(12345), jnp.arange(2**20, 2**20 + 12, dtype=jnp.uint32)
     assert (jnp.concatenate(threefry(key, counters[:6], counters[6:])) == threefry_2x32(key, counters)).all()
